@@ -1,0 +1,40 @@
+project(
+  'spl1', 'c', 'cython',
+  version: '0.1.0',
+  license: 'MIT',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=gnu11,c11'],
+)
+
+python = import('python').find_installation(pure: false)
+compiler = meson.get_compiler('c')
+openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
+libm = compiler.find_library('m', required: false)
+
+# These flags let loops vectorise and change no result: NaN and infinity keep their meaning.
+add_project_arguments(
+  compiler.get_supported_arguments(
+    '-fopenmp-simd', '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast',
+  ),
+  language: 'c',
+)
+add_project_arguments(
+  '-Xboundscheck=' + (get_option('checked') ? 'True' : 'False'),
+  '-Xwraparound=False', '-Xinitializedcheck=False', '-Xcdivision=True', '-Xauto_pickle=False',
+  language: 'cython',
+)
+
+kernels = [
+  'threads',
+]
+foreach name : kernels
+  python.extension_module(
+    name, 'spl1/_kernels' / name + '.pyx',
+    include_directories: 'spl1/_kernels',
+    dependencies: [openmp, libm],
+    subdir: 'spl1/_kernels',
+    install: true,
+  )
+endforeach
+
+install_subdir('spl1', install_dir: python.get_install_dir(), install_tag: 'python-runtime')

@@ -1,0 +1,1 @@
+"""Fast L1-regularised models on sparse data, each certified by a duality gap."""
