@@ -25,6 +25,7 @@ add_project_arguments(
 )
 
 kernels = [
+  'svmlight',
   'threads',
 ]
 foreach name : kernels
