@@ -38,4 +38,19 @@ foreach name : kernels
   )
 endforeach
 
-install_subdir('spl1', install_dir: python.get_install_dir(), install_tag: 'python-runtime')
+# Ship the package folder without the kernels' sources or bytecode. Meson has no globs of its own.
+not_shipped = run_command(
+  python, '-c', '''
+import pathlib, sys
+for file in pathlib.Path(sys.argv[1]).rglob("*"):
+    if file.suffix in (".pyx", ".pxd", ".pxi", ".h", ".c", ".pyc"):
+        print(file.relative_to(sys.argv[1]).as_posix())
+''', meson.current_source_dir() / 'spl1',
+  check: true,
+).stdout().split()
+install_subdir(
+  'spl1',
+  exclude_files: not_shipped,
+  install_dir: python.get_install_dir(),
+  install_tag: 'python-runtime',
+)
