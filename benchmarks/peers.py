@@ -117,11 +117,9 @@ def liblinear(task, threads=1):
         coefs, intercepts = [], []
         for alpha in task.alphas:
             model = train(data, f"{options} -c {1 / (alpha * rows):.17g} -e {tol}")
-            w = np.zeros(columns + 1)  # LIBLINEAR's own stops at the last column with an entry
-            stored = model.nr_feature + task.fit_intercept
-            w[:stored] = np.ctypeslib.as_array(model.w, (stored,)) * model.label[0]
-            coefs.append(sp.csr_array(w[None, :-1]))
-            intercepts.append(w[-1])
+            w = np.ctypeslib.as_array(model.w, (columns + task.fit_intercept,)) * model.label[0]
+            coefs.append(sp.csr_array(w[None, :columns]))
+            intercepts.append(w[-1] if task.fit_intercept else 0.0)
         return sp.vstack(coefs), intercepts
 
     return run
