@@ -286,12 +286,12 @@ def build_matrix(rows: Rows, base: int, n_features: int, drop_outside: bool) -> 
         if not drop_outside:
             raise outside_error(rows, base, n_features)
         indptr, indices, values = drop_entries(rows, base, base + n_features)
-    indices -= base
-    dtype = np.int32 if max(n_features, rows.labels.size, values.size) <= INT32_MAX else np.int64
-    X = sparse.csr_array(
-        (values, indices.astype(dtype, copy=False), indptr.astype(dtype, copy=False)),
-        shape=(rows.labels.size, n_features),
-    )
+    shape = (rows.labels.size, n_features)
+    dtype = np.int32 if max(*shape, values.size) <= INT32_MAX else np.int64
+    columns = indices if indices.dtype == dtype else np.empty(indices.size, dtype)
+    for start in range(0, indices.size, BLOCK):
+        columns[start : start + BLOCK] = indices[start : start + BLOCK] - base
+    X = sparse.csr_array((values, columns, indptr.astype(dtype, copy=False)), shape=shape)
     X.has_canonical_format = True
     return X
 
