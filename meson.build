@@ -24,13 +24,31 @@ add_project_arguments(
   language: 'cython',
 )
 
+# Cython's support code for memoryviews is compiled once, not into every kernel.
+support = custom_target(
+  output: '_cython_support.c',
+  command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared', '@OUTPUT@'],
+)
+python.extension_module('_cython_support', support, subdir: 'spl1/_kernels', install: true)
+add_support = ['--shared', 'spl1._kernels._cython_support']
+
 kernels = [
+  'gram',
+  'indices',
+  'lines',
+  'packed',
+  'rows',
+  'separable',
+  'survey',
   'svmlight',
+  'sweeps',
   'threads',
+  'transpose',
 ]
 foreach name : kernels
   python.extension_module(
     name, 'spl1/_kernels' / name + '.pyx',
+    cython_args: add_support,
     include_directories: 'spl1/_kernels',
     dependencies: [openmp, libm],
     subdir: 'spl1/_kernels',

@@ -1,5 +1,51 @@
 """Fast L1-regularised models on sparse data, each certified by a duality gap."""
 
+from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from typing import Any as _Any
+
+if _find_spec("spl1._kernels._cython_support") is None:
+    raise ImportError(
+        f"Python found spl1's source folder ({__path__[0]}), which has no compiled kernels. "
+        "That happens when it starts inside a checkout. Run `pip install .` there, and then "
+        "start Python in another folder, or as `python -P`."
+    )
+
+from spl1 import losses, solvers
+from spl1._api import alpha_max, path, solve
+from spl1._config import show_config
+from spl1._results import Fit, Path, Record
 from spl1._svmlight import read_svmlight
 
-__all__ = ["read_svmlight"]
+# These are imported on first use, so that `import spl1` does not import scikit-learn.
+_LAZY = {
+    "ConvergenceWarning": "sklearn.exceptions",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "Path",
+    "Record",
+    "alpha_max",
+    "losses",
+    "path",
+    "read_svmlight",
+    "show_config",
+    "solve",
+    "solvers",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    if name == "__version__":
+        return _import_module("importlib.metadata").version("spl1")
+    if name in ("datasets", "distributed", "plot"):
+        return _import_module(f"spl1.{name}")
+    if name in _LAZY:
+        return getattr(_import_module(_LAZY[name]), name)
+    raise AttributeError(f"module 'spl1' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

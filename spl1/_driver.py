@@ -1,0 +1,91 @@
+"""The one loop that runs a solver: it owns stopping, limits, history and callbacks."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from spl1._problem.certificate import Certificate, certify
+from spl1._problem.problem import Problem
+from spl1._problem.smooth import Point
+from spl1._results import Record
+from spl1._typing import EPSILON
+from spl1.solvers._base import Run, Solver, Step
+
+OUT_OF_TIME = "max_time was reached"
+CALLED_OFF = "the callback asked to stop"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`shortfall` says why the tolerance was not met, and is None if it was."""
+
+    point: Point
+    certificate: Certificate
+    history: list[Record]
+    shortfall: str | None
+    called_off: bool = False
+
+
+@dataclass(frozen=True)
+class Driver:
+    solver: Solver
+    run: Run
+    max_iter: int
+    began: float = 0.0
+    observe: Callable[[Record], Any] | None = None
+
+    def solve(self, problem: Problem, start: Point, spent: int = 0) -> Outcome:
+        """Step from `start`, which took `spent` iterations to find, until it is time to stop."""
+        history: list[Record] = []
+        progress = _Progress()
+        steps = chain([Step(start)], self.solver._steps(problem, start, self.run))
+        shortfall, called_off = "the solver can find no better point", False
+        for iteration, (point, counts, wants_proof) in enumerate(steps, spent):
+            proof = certify(problem, point) if wants_proof else None
+            objective = proof.objective if proof else problem.objective(point)
+            seconds, gap = time.perf_counter() - self.began, proof.gap if proof else math.nan
+            alpha, nonzeros = problem.penalty.alpha, len(point.support)
+            history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {**counts}))
+            called_off = bool(self.observe and self.observe(history[-1]))
+            if proof and proof.error <= self.run.tol:
+                return Outcome(point, proof, history, None, called_off)
+            progress.note(point, objective, proof)
+            if called_off:
+                shortfall = CALLED_OFF
+            elif self.run.expired():
+                shortfall = OUT_OF_TIME
+            elif iteration >= self.max_iter:
+                shortfall = f"max_iter={self.max_iter} was reached"
+            elif progress.idle_steps < self.solver._patience:
+                continue
+            break
+        point, proof = progress.best_point, progress.best_proof
+        proof = proof or certify(problem, point)
+        met = proof.error <= self.run.tol
+        return Outcome(point, proof, history, None if met else shortfall, called_off)
+
+
+class _Progress:
+    """The best point so far, and how long it has been since anything improved."""
+
+    best_point: Point
+    best_proof: Certificate | None = None
+
+    def __init__(self) -> None:
+        self.objective = self.error = math.inf
+        self.idle_steps = 0
+
+    def note(self, point: Point, objective: float, proof: Certificate | None) -> None:
+        # Objectives that differ by rounding are a tie, which the certificate breaks.
+        rounding = 8 * EPSILON * abs(objective)
+        error = proof.error if proof else math.inf
+        lower = objective < self.objective - rounding or math.isinf(self.objective)
+        best_error = self.best_proof.error if self.best_proof else math.inf
+        if lower or (objective <= self.objective + rounding and error <= best_error):
+            self.best_point, self.best_proof = point, proof
+        self.idle_steps = 0 if lower or error < 0.99 * self.error else self.idle_steps + 1
+        self.objective = objective if lower else self.objective
+        self.error = error if error < 0.99 * self.error else self.error

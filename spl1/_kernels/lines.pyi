@@ -1,0 +1,20 @@
+import numpy as np
+
+from spl1._typing import Columns, Vector
+
+class Lines:
+    def __init__(
+        self,
+        count: int,
+        width: int,
+        values: np.ndarray,
+        indices: np.ndarray | None = None,
+        pointers: np.ndarray | None = None,
+    ) -> None: ...
+    @property
+    def entries(self) -> int: ...
+    def dots(self, vector: Vector, chosen: Columns | None = None) -> Vector: ...
+    def combine(self, factors: Vector, chosen: Columns | None = None) -> Vector: ...
+    def moments(
+        self, weights: Vector, total: float, chosen: Columns | None = None
+    ) -> tuple[Vector, Vector]: ...

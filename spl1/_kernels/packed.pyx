@@ -1,0 +1,259 @@
+"""A square root A of the Hessian on some columns, H = A'A, kept in float32.
+
+A is X with each row multiplied by the square root of its curvature, and, where there is an
+intercept, each column centred at its curvature-weighted mean. Full columns are stored densely and
+centred before they are rounded. The others keep their zeros, and are centred implicitly.
+
+An *image* stands for A d. It is a triple (u, along, unit) with A d = unit * (u - along * root).
+"""
+
+from libc.math cimport fabs, sqrt, sqrtf
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
+
+from .lines cimport (
+    DENSE, SINGLE, WIDE, Line, Lines, LinesJob, address, chosen_line, index_at, index_t, line_dot,
+    value_at, value_t,
+)
+from .simd cimport centre_d, centre_f, squared_distance
+from .threads cimport Job, Split, parts_for
+
+import numpy as np
+
+COLUMN = np.dtype([
+    ("values", np.uintp), ("rows", np.uintp), ("length", np.int64), ("scale", float),
+    ("along", float), ("curvature", float), ("mean", float),
+], align=True)
+assert COLUMN.itemsize == sizeof(Column)
+
+# Vector instructions make a dense column the faster once it is about this full.
+cdef double DENSE_SHARE = 0.2
+# Float32 sums cannot resolve a centred curvature below this share of the uncentred one.
+cdef double RESOLUTION = 1e-6
+
+
+def unit_root(const double[::1] curvature, double total):
+    """sqrt(curvature / total) in float32, less the entries whose products would be subnormal."""
+    result = np.empty(curvature.shape[0], np.float32)
+    cdef float[::1] root = result
+    cdef double share, factor = 1 / total if total > 0 else 0
+    cdef Index i
+    with nogil:
+        for i in range(curvature.shape[0]):
+            share = curvature[i] * factor
+            root[i] = sqrtf(<float> (share if share > 1e-24 else 0))
+    return result
+
+
+cdef inline double pack_entries(
+    Column* column, const value_t* values, const index_t* indices, double factor, const float* root
+) noexcept nogil:
+    """Store a = factor * x * root and a @ root, and return a @ a."""
+    cdef float* out = column.values
+    cdef uint32_t* rows = column.rows
+    cdef double squares = 0, along = 0, a, weight
+    cdef Index e
+    for e in range(column.length):
+        weight = root[indices[e]]
+        a = factor * values[e] * weight
+        rows[e], out[e] = <uint32_t> indices[e], <float> a
+        squares += a * a
+        along += a * weight
+    column.along = along
+    return squares
+
+
+cdef class PackJob(LinesJob):
+    cdef Column* columns
+    cdef const double* curvature
+    cdef const float* root
+    cdef double total
+    cdef bint centred
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index item
+        cdef Column* column
+        cdef double squares
+        for item in range(first, last):
+            column = self.columns + item  # its scale is the size of its typical entry so far
+            if column.rows:
+                squares = self.pack_sparse(chosen_line(self, item), column)
+            else:
+                squares = self.pack_dense(chosen_line(self, item), column)
+            column.scale *= sqrt(self.total)
+            column.curvature = squares * column.scale * column.scale
+
+    cdef double pack_sparse(self, Line x, Column* column) noexcept nogil:
+        cdef double squares, f = 1 / column.scale
+        if x.kind == 0:
+            squares = pack_entries(column, <double*> x.values, <int32_t*> x.indices, f, self.root)
+        elif x.kind == SINGLE:
+            squares = pack_entries(column, <float*> x.values, <int32_t*> x.indices, f, self.root)
+        elif x.kind == WIDE:
+            squares = pack_entries(column, <double*> x.values, <int64_t*> x.indices, f, self.root)
+        else:
+            squares = pack_entries(column, <float*> x.values, <int64_t*> x.indices, f, self.root)
+        if not self.centred:
+            column.along = 0
+        column.mean = column.along * column.scale
+        return max(squares - column.along * column.along, RESOLUTION * squares)
+
+    cdef double pack_dense(self, Line x, Column* column) noexcept nogil:
+        cdef double squares, factor = 1 / column.scale, mean = 0
+        cdef Index i, n = column.length
+        cdef float* out = column.values
+        cdef const float* root = self.root
+        cdef float background
+        if self.centred:
+            mean = line_dot(x, self.curvature) / self.total
+        if x.kind == DENSE:
+            squares = centre_d(n, <double*> x.values, mean, factor, root, out)
+        elif x.kind == DENSE | SINGLE:
+            squares = centre_f(n, <float*> x.values, mean, factor, root, out)
+        else:
+            background = <float> (-mean * factor)
+            for i in range(n):
+                out[i] = background
+            for i in range(x.length):
+                out[index_at(x, i)] = <float> ((value_at(x, i) - mean) * factor)
+            squares = centre_f(n, out, 0, 1, root, out)
+        column.mean, column.along = mean, 0
+        # What centring leaves of a constant column is rounding, and must not look like a feature.
+        if sqrt(squares) <= 1e-14 * fabs(mean) * factor:
+            memset(out, 0, n * sizeof(float))
+            return 0
+        return squares
+
+
+def pack(weighting, Lines lines, const Index[::1] chosen, const double[::1] norms, table):
+    """Fill a zeroed table of `COLUMN`s from the chosen lines, whose L1 norms are given.
+
+    `weighting` has the rows' `curvature`, its `total`, its `unit_root` as `root`, and `centred`.
+    Returns the memory that the table points to.
+    """
+    cdef PackJob job = PackJob(lines, chosen)
+    cdef Index item, size = 1, n = lines.storage.width
+    cdef const double[::1] curvature = weighting.curvature
+    cdef const float[::1] root = weighting.root
+    cdef Column* column
+    cdef Line line
+    if not job.count or not n or weighting.total <= 0:
+        return None
+    job.columns = <Column*> address(table)
+    for item in range(job.count):
+        line, column = chosen_line(job, item), job.columns + item
+        column.scale = norms[item] / line.length if norms[item] > 0 else 1
+        column.length = n if line.length > DENSE_SHARE * n else line.length
+        size += n if column.length == n else 2 * column.length
+    memory = np.empty(size, np.float32)
+    cdef float* free = <float*> address(memory)
+    for item in range(job.count):
+        column = job.columns + item
+        column.values = free
+        free += column.length
+        if column.length < n:
+            column.rows = <uint32_t*> free
+            free += column.length
+    job.curvature, job.root = &curvature[0], &root[0]
+    job.total, job.centred = weighting.total, weighting.centred
+    job.cut(accumulates=False)
+    job.split.work *= 3
+    job.execute(&job.split)
+    return memory
+
+
+cdef void split_columns(PackedColumns pack, Index* cuts, int parts) noexcept nogil:
+    """Cut the columns into runs of equal work."""
+    cdef Index j = 0
+    cdef double work = 0
+    cdef int part
+    for part in range(parts):
+        while j < pack.count and work * parts < pack.work * part:
+            work += column_work(pack.columns + j)
+            j += 1
+        cuts[part] = j
+    cuts[parts] = pack.count
+
+
+cdef class ProductJob(Job):
+    cdef Column* columns
+    cdef double* coefficients
+    cdef float[:, ::1] vectors
+
+    cdef int execute_on(self, PackedColumns pack, int parts) except -1:
+        cdef Split split
+        self.columns, split.parts, split.work = pack.columns, parts, pack.work
+        split_columns(pack, split.cuts, parts)
+        return self.execute(&split)
+
+
+cdef class ImageJob(ProductJob):
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index j
+        for j in range(first, last):
+            if self.coefficients[j] != 0:
+                column_add(self.columns + j, self.coefficients[j], &self.vectors[part, 0])
+
+
+cdef class PullJob(ProductJob):
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index j
+        for j in range(first, last):
+            self.coefficients[j] = column_dot(self.columns + j, &self.vectors[0, 0])
+
+
+cdef class PackedColumns:
+    """The matrix A whose columns a table lists."""
+
+    def __init__(self, table, root, memory):
+        cdef Index j
+        self.table, self.root, self.memory = table, root, memory
+        self.columns, self.count, self.n_rows = <Column*> address(table), len(table), len(root)
+        for j in range(self.count):
+            self.work += column_work(self.columns + j)
+
+    def image(self, const double[::1] step, double unit=0):
+        """The image of a step, in the unit given or else in one that suits float32."""
+        cdef ImageJob job = ImageJob()
+        cdef double[::1] factors = np.zeros(self.count + 1)
+        cdef double along = 0
+        cdef Index j, moving = 0
+        if unit == 0:
+            for j in range(self.count):
+                unit = max(unit, fabs(step[j]) * sqrt(self.columns[j].curvature))
+        for j in range(self.count):
+            if step[j] != 0 and self.columns[j].curvature > 0:
+                factors[j] = step[j] * self.columns[j].scale / unit
+                along += factors[j] * self.columns[j].along
+                moving += 1
+        cdef int part, parts = parts_for(self.work) if moving else 1
+        parts = <int> min(parts, 1 + self.work / (self.n_rows + 1))
+        vectors = np.zeros((parts, self.n_rows), np.float32)
+        if moving:
+            job.coefficients, job.vectors = &factors[0], vectors
+            job.execute_on(self, parts)
+            for part in range(1, parts):
+                axpy_ff(self.n_rows, 1, &job.vectors[part, 0], &job.vectors[0, 0])
+        return vectors[0], along, unit
+
+    def pull(self, u, double along, double unit):
+        """A' times an image."""
+        cdef PullJob job = PullJob()
+        cdef Index j
+        result = np.zeros(self.count)
+        cdef double[::1] out = result
+        if self.count and self.n_rows:
+            job.coefficients, job.vectors = &out[0], u.reshape(1, -1)
+            job.execute_on(self, parts_for(self.work))
+        for j in range(self.count):
+            out[j] = (out[j] - self.columns[j].along * along) * self.columns[j].scale * unit
+        return result
+
+    def squared_norm(self, const float[::1] u, double along, double unit):
+        """The squared norm of an image, summed in float64."""
+        cdef const float[::1] root = self.root
+        cdef double total = 0
+        if self.n_rows:
+            with nogil:
+                total = squared_distance(self.n_rows, &u[0], along, &root[0])
+        return total * unit * unit

@@ -1,0 +1,142 @@
+/* The innermost loops over contiguous memory, written so that compilers vectorise them.
+ *
+ * On x86-64 each is compiled twice, for the baseline and for AVX2 with FMA, and the processor
+ * picks one at run time. Sums run in LANES independent accumulators: that fixes the order of the
+ * additions in the source, so no fast-math flag is needed.
+ */
+#ifndef SPL1_SIMD_H
+#define SPL1_SIMD_H
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define INLINE static inline __attribute__((always_inline))
+#define has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define VECTORISED(type, name, parameters, arguments)                                  \
+    INLINE type name##_body parameters;                                                \
+    __attribute__((target("avx2,fma"), unused)) static type name##_avx2 parameters {   \
+        return name##_body arguments;                                                  \
+    }                                                                                  \
+    static inline type name parameters {                                               \
+        return has_avx2() ? name##_avx2 arguments : name##_body arguments;             \
+    }                                                                                  \
+    INLINE type name##_body parameters
+#else
+#define INLINE static inline
+#define has_avx2() 0
+#define VECTORISED(type, name, parameters, arguments) INLINE type name parameters
+#endif
+
+#define LANES 16
+
+/* Run `statement` for each i < n, with lane = i % LANES. */
+#define EACH_LANE(n, statement)                                              \
+    do {                                                                     \
+        int64_t block = 0;                                                   \
+        for (; block + LANES <= (n); block += LANES) {                       \
+            _Pragma("omp simd") for (int lane = 0; lane < LANES; lane++) {   \
+                const int64_t i = block + lane;                              \
+                statement;                                                   \
+            }                                                                \
+        }                                                                    \
+        for (int lane = 0; block + lane < (n); lane++) {                     \
+            const int64_t i = block + lane;                                  \
+            statement;                                                       \
+        }                                                                    \
+    } while (0)
+
+#define DEFINE_LANE_SUM(name, T)                                   \
+    INLINE double name(const T *lanes) {                           \
+        double total = 0;                                          \
+        for (int lane = 0; lane < LANES; lane++) total += lanes[lane]; \
+        return total;                                              \
+    }
+DEFINE_LANE_SUM(lane_sum_f, float)
+DEFINE_LANE_SUM(lane_sum_d, double)
+
+/* A suffix names the types of x and y: f is float and d is double. */
+#define DEFINE_PAIR(suffix, X, Y, lane_sum)                                                      \
+    /* x @ y */                                                                                  \
+    VECTORISED(double, dot_##suffix, (int64_t n, const X *x, const Y *y), (n, x, y)) {           \
+        Y sum[LANES] = {0};                                                                      \
+        EACH_LANE(n, sum[lane] += x[i] * y[i]);                                                  \
+        return lane_sum(sum);                                                                    \
+    }                                                                                            \
+    /* y += a * x */                                                                             \
+    VECTORISED(void, axpy_##suffix, (int64_t n, Y a, const X *x, Y *y), (n, a, x, y)) {          \
+        EACH_LANE(n, y[i] += a * x[i]);                                                          \
+    }
+DEFINE_PAIR(ff, float, float, lane_sum_f)
+DEFINE_PAIR(fd, float, double, lane_sum_d)
+DEFINE_PAIR(dd, double, double, lane_sum_d)
+
+#define DEFINE_LINE(suffix, X)                                                                   \
+    /* x @ y, and norm = abs(x).sum() */                                                         \
+    VECTORISED(double, dot_and_norm_##suffix,                                                    \
+               (int64_t n, const X *x, const double *y, double *norm), (n, x, y, norm)) {        \
+        double sum[LANES] = {0}, size[LANES] = {0};                                              \
+        EACH_LANE(n, sum[lane] += x[i] * y[i]; size[lane] += fabs((double)x[i]));                \
+        *norm = lane_sum_d(size);                                                                \
+        return lane_sum_d(sum);                                                                  \
+    }                                                                                            \
+    /* y += a * x; norms += abs(x) */                                                            \
+    VECTORISED(void, axpy_and_norms_##suffix,                                                    \
+               (int64_t n, double a, const X *x, double *y, double *norms), (n, a, x, y, norms)) { \
+        EACH_LANE(n, y[i] += a * x[i]; norms[i] += fabs((double)x[i]));                          \
+    }                                                                                            \
+    /* out = (x - mean) * factor * root, rounded to float; returns out @ out */                  \
+    VECTORISED(double, centre_##suffix,                                                          \
+               (int64_t n, const X *x, double mean, double factor, const float *root, float *out), \
+               (n, x, mean, factor, root, out)) {                                                \
+        double sum[LANES] = {0};                                                                 \
+        EACH_LANE(n, double a = (x[i] - mean) * factor * root[i];                                \
+                  out[i] = (float)a; sum[lane] += a * a);                                        \
+        return lane_sum_d(sum);                                                                  \
+    }
+DEFINE_LINE(f, float)
+DEFINE_LINE(d, double)
+
+/* abs(x - y).max(), and size = abs(x).max() */
+VECTORISED(double, distance_and_size,
+           (int64_t n, const double *x, const double *y, double *size), (n, x, y, size)) {
+    double far[LANES] = {0}, large[LANES] = {0}, distance = 0;
+    EACH_LANE(n, double a = fabs(x[i] - y[i]); double b = fabs(x[i]);
+              far[lane] = a > far[lane] ? a : far[lane];
+              large[lane] = b > large[lane] ? b : large[lane]);
+    *size = 0;
+    for (int lane = 0; lane < LANES; lane++) {
+        distance = fmax(distance, far[lane]);
+        *size = fmax(*size, large[lane]);
+    }
+    return distance;
+}
+
+/* abs(x - y).sum() */
+VECTORISED(double, absolute_distance, (int64_t n, const double *x, const double *y), (n, x, y)) {
+    double sum[LANES] = {0};
+    EACH_LANE(n, sum[lane] += fabs(x[i] - y[i]));
+    return lane_sum_d(sum);
+}
+
+/* ((x - a * y) ** 2).sum(), in double */
+VECTORISED(double, squared_distance, (int64_t n, const float *x, double a, const float *y),
+           (n, x, a, y)) {
+    double sum[LANES] = {0};
+    EACH_LANE(n, double miss = x[i] - a * y[i]; sum[lane] += miss * miss);
+    return lane_sum_d(sum);
+}
+
+/* Fold another thread's change into `merged`, and return how far the two changes overlap:
+ * (merged - base) @ (other - base), before merged += other - base. */
+VECTORISED(double, merge_change,
+           (int64_t n, const float *base, const float *other, float *merged),
+           (n, base, other, merged)) {
+    float sum[LANES] = {0};
+    EACH_LANE(n, float change = other[i] - base[i];
+              sum[lane] += (merged[i] - base[i]) * change; merged[i] += change);
+    return lane_sum_f(sum);
+}
+
+#endif

@@ -1,0 +1,21 @@
+import numpy as np
+
+from spl1._kernels.packed import PackedColumns
+from spl1._kernels.separable import SeparableKernel
+from spl1._typing import Vector
+
+def sweep_gram(
+    gram: Vector, penalty: SeparableKernel, gradient: Vector, w: Vector, product: Vector
+) -> float: ...
+
+class PackedSweeps:
+    def __init__(self, pack: PackedColumns) -> None: ...
+    def sweep(
+        self,
+        penalty: SeparableKernel,
+        gradient: Vector,
+        w: Vector,
+        u: np.ndarray,
+        along: float,
+        unit: float,
+    ) -> tuple[float, float]: ...

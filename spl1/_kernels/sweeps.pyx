@@ -1,0 +1,148 @@
+"""Coordinate descent on  gradient @ d + d @ H @ d / 2 + penalty(start + d)."""
+
+from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
+
+from .packed cimport Column, PackedColumns, column_add, column_dot, split_columns
+from .separable cimport SeparableKernel, Terms, relax, term_at
+from .simd cimport axpy_dd, merge_change
+from .threads cimport MAX_PARTS, Index, Job, Split, parts_for
+
+import numpy as np
+
+# Threads merge their work once each has swept this many entries for each row. Merging more often
+# costs more than it saves; less often, and threads correct the same error twice.
+cdef double DEPTH = 4
+cdef int FEWEST_ROUNDS = 4, MOST_ROUNDS = 64
+
+
+def sweep_gram(
+    const double[:, ::1] gram, SeparableKernel penalty, const double[::1] gradient, double[::1] w,
+    double[::1] product,
+):
+    """Sweep once with H given, keep product = H d up to date, and return the decrease."""
+    cdef double step, gain = 0
+    cdef Index j, count = w.shape[0]
+    with nogil:
+        for j in range(count):
+            step = relax(
+                term_at(&penalty.terms, j), &w[j], gradient[j] + product[j], gram[j, j], &gain
+            )
+            if step != 0:
+                axpy_dd(count, step, &gram[j, 0], &product[0])
+    return gain
+
+
+cdef class PackedSweeps(Job):
+    """Sweeps with H = A'A, on the image of d.
+
+    A sweep goes in rounds. In each, every thread relaxes its own run of columns against its own
+    copy of the image, and the changes are then added up. Changes that overlap gain less together
+    than apart, by exactly their inner product. A round that loses over half of its gain that way
+    is undone, and runs on one thread from then on. So every sweep is a descent.
+    """
+
+    cdef PackedColumns pack
+    cdef Terms terms
+    cdef int threads, rounds
+    cdef Index[::1] cuts
+    cdef uint8_t[::1] serial
+    cdef float[:, ::1] copies
+    cdef double[::1] saved
+    cdef const double* gradient
+    cdef double* w
+    cdef const float* base
+    cdef double unit
+    cdef float* images[MAX_PARTS]
+    cdef bint started[MAX_PARTS]
+    cdef double alongs[MAX_PARTS]
+    cdef double gains[MAX_PARTS]
+
+    def __init__(self, PackedColumns pack):
+        cdef double depth = pack.work / (pack.n_rows + 1)
+        self.pack = pack
+        self.threads = <int> max(1, min(parts_for(pack.work / FEWEST_ROUNDS), depth / 2))
+        self.rounds = 1
+        if self.threads > 1:
+            self.rounds = <int> min(max(depth / (DEPTH * self.threads), FEWEST_ROUNDS), MOST_ROUNDS)
+            self.copies = np.empty((self.threads, pack.n_rows), np.float32)
+            self.saved = np.empty(pack.count + 1)
+        self.serial = np.full(self.rounds, self.threads == 1, np.uint8)
+        self.cuts = np.empty(self.rounds * self.threads + 1, np.int64)
+        split_columns(pack, &self.cuts[0], self.rounds * self.threads)
+
+    def sweep(
+        self, SeparableKernel penalty, const double[::1] gradient, double[::1] w, float[::1] u,
+        double along, double unit,
+    ):
+        """Update w and u in place, and return the decrease and the image's new `along`."""
+        cdef double gain = 0
+        cdef int number
+        self.terms, self.gradient, self.w, self.unit = penalty.terms, &gradient[0], &w[0], unit
+        for number in range(self.rounds):
+            if not self.serial[number]:
+                self.serial[number] = not self.round_in_parallel(number, &u[0], along)
+            if self.serial[number]:
+                self.round_in_place(number, &u[0], along)
+            gain, along = gain + self.gains[0], self.alongs[0]
+        return gain, along
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef float* u = self.images[part]
+        cdef double along = self.alongs[part], gain = 0, slope, step
+        cdef const Column* column
+        cdef Index j
+        if not self.started[part]:
+            memcpy(u, self.base, self.pack.n_rows * sizeof(float))
+            self.started[part] = True
+        for j in range(first, last):
+            column = self.pack.columns + j
+            slope = (column_dot(column, u) - column.along * along) * column.scale * self.unit
+            step = relax(
+                term_at(&self.terms, j), self.w + j, self.gradient[j] + slope, column.curvature,
+                &gain,
+            )
+            if step != 0 and column.curvature > 0:
+                step *= column.scale / self.unit
+                column_add(column, step, u)
+                along += step * column.along
+        self.alongs[part] = along
+        self.gains[part] += gain
+
+    cdef int round_in_place(self, int number, float* u, double along) except -1:
+        cdef Split split
+        split.parts, split.work = 1, self.pack.work / self.rounds
+        split.cuts[0] = self.cuts[number * self.threads]
+        split.cuts[1] = self.cuts[(number + 1) * self.threads]
+        self.images[0], self.started[0], self.alongs[0], self.gains[0] = u, True, along, 0
+        return self.execute(&split)
+
+    cdef bint round_in_parallel(self, int number, float* u, double along) except -1:
+        """Run a round on all threads. Unless it is undone, part 0 ends with the merged result."""
+        cdef Split split
+        cdef Index n = self.pack.n_rows
+        cdef int part
+        cdef double overlap = 0, gain = 0
+        split.parts, split.work = self.threads, self.pack.work / self.rounds
+        for part in range(self.threads + 1):
+            split.cuts[part] = self.cuts[number * self.threads + part]
+        cdef Index first = split.cuts[0], size = (split.cuts[self.threads] - first) * sizeof(double)
+        memcpy(&self.saved[0], self.w + first, size)
+        self.base = u
+        for part in range(self.threads):
+            self.images[part], self.started[part] = &self.copies[part, 0], False
+            self.alongs[part], self.gains[part] = along, 0
+        self.execute(&split)
+        with nogil:
+            gain = self.gains[0]
+            for part in range(1, self.threads):
+                overlap += merge_change(n, u, self.images[part], self.images[0])
+                overlap -= (self.alongs[0] - along) * (self.alongs[part] - along)
+                self.alongs[0] += self.alongs[part] - along
+                gain += self.gains[part]
+            self.gains[0] = gain - overlap * self.unit * self.unit
+            if not self.gains[0] >= gain / 2:
+                memcpy(self.w + first, &self.saved[0], size)
+                return False
+            memcpy(u, self.images[0], n * sizeof(float))
+        return True

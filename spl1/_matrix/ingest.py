@@ -1,0 +1,104 @@
+"""From the caller's X to a Matrix, copying only what the kernels cannot read as it is."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from spl1._matrix.base import Matrix
+from spl1._matrix.layouts import ByColumns, ByRows, Operator
+
+MOST_ROWS = 2**31 - 1  # copied columns hold their row numbers in 32 bits
+
+
+def as_matrix(X: Any) -> Matrix:
+    """Wrap X. Its shape and type are checked here, and its entries by `Matrix.survey`."""
+    if isinstance(X, LinearOperator):
+        return Operator(X)
+    if not sp.issparse(X):
+        X = _as_array(X)
+    if X.ndim != 2:
+        raise ValueError(f"X must have two dimensions, but its shape is {X.shape}")
+    if X.shape[0] > MOST_ROWS:
+        raise ValueError(f"X has {X.shape[0]} rows, and one machine takes at most {MOST_ROWS}")
+    if sp.issparse(X):
+        X = _compressed(X)
+        return ByColumns(X) if X.format == "csc" else ByRows(X)
+    # Columns are what the solvers read, so any copy is made in their order.
+    X = np.asarray(X, _value_type(X.dtype), order="K" if _readable(X) else "F")
+    if X.flags.f_contiguous or not (X.flags.c_contiguous and X.flags.aligned):
+        return ByColumns(np.require(X, requirements=["F", "A"]))
+    return ByRows(X)
+
+
+def _as_array(X: Any) -> Any:
+    sparse_frame = hasattr(X, "columns") and hasattr(X, "sparse")
+    if sparse_frame and all(dtype.fill_value == 0 for dtype in X.dtypes):
+        return X.sparse.to_coo()
+    if np.ma.is_masked(X):
+        raise ValueError("X has masked entries: fill them in, or drop their rows")
+    try:
+        array = np.asarray(X)
+        return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"X must be a matrix of numbers: {error}") from None
+
+
+def _readable(array: np.ndarray) -> bool:
+    return array.dtype in (np.float32, np.float64)
+
+
+def _value_type(dtype: np.dtype) -> type:
+    if dtype.kind not in "biuf":
+        raise ValueError(f"X must hold real numbers, not {dtype}")
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+
+
+def _compressed(X: Any) -> Any:
+    """X as CSR or CSC in the kernels' types, with an `indptr` that can be trusted."""
+    value_type = _value_type(X.dtype)
+    if X.format not in ("csr", "csc"):
+        _check_convertible(X)
+        X = X.astype(value_type, copy=False).tocsc()
+    kind = sp.csc_array if X.format == "csc" else sp.csr_array
+    # Filled in by hand, since scipy's constructor would scan the indices and may copy them.
+    view = kind.__new__(kind)
+    view.__dict__.update(_shape=X.shape, maxprint=50)
+    view.data = np.require(X.data, value_type, ["C", "A"])
+    view.indices, view.indptr = _index_array(X.indices), _index_array(X.indptr)
+    _check_pointers(view.indptr, X.shape[X.format == "csc"], view.data, view.indices)
+    return view
+
+
+def _index_array(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind not in "iu":
+        raise ValueError(f"X is corrupt: its index arrays must hold integers, not {array.dtype}")
+    return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
+
+
+def _check_pointers(indptr: np.ndarray, lines: int, data: np.ndarray, indices: np.ndarray) -> None:
+    if indptr.shape != (lines + 1,):
+        raise ValueError(f"X is corrupt: its indptr has {indptr.size} entries, not {lines + 1}")
+    if indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError("X is corrupt: its indptr must start at 0 and never decrease")
+    if data.ndim != 1 or indices.ndim != 1 or indptr[-1] > min(len(data), len(indices)):
+        raise ValueError(
+            f"X is corrupt: its indptr ends at {indptr[-1]}, but its data and indices "
+            f"have shapes {data.shape} and {indices.shape}"
+        )
+
+
+def _check_convertible(X: Any) -> None:
+    """Refuse what would make scipy's conversion, which trusts its input, write out of bounds."""
+    try:
+        if X.format == "coo":
+            sp.coo_array((X.data, X.coords), shape=X.shape)
+        elif X.format == "bsr":
+            sp.bsr_array((X.data, X.indices, X.indptr), X.shape, copy=True).check_format()
+        elif X.format == "lil":
+            if list(map(len, X.rows)) != list(map(len, X.data)):
+                raise ValueError("its rows and data differ in length")
+            X.tocsr().check_format()
+    except ValueError as error:
+        raise ValueError(f"X is corrupt: {error}") from None

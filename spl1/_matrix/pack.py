@@ -1,0 +1,49 @@
+"""Columns of X, weighted by the rows' curvature and packed for the inner loops."""
+
+import numpy as np
+
+from spl1._kernels import packed
+from spl1._matrix.base import StoredMatrix
+from spl1._typing import NO_COLUMNS, Columns, Vector
+
+
+class Pack:
+    """A square root of X' diag(curvature) X, centred or not, on the columns asked for so far."""
+
+    def __init__(self, matrix: StoredMatrix, curvature: Vector, total: float, centred: bool):
+        self.matrix, self.curvature, self.total, self.centred = matrix, curvature, total, centred
+        self.root = packed.unit_root(curvature, total)
+        self.columns = NO_COLUMNS
+        self.table = np.empty(0, packed.COLUMN)
+        self.memory: list[np.ndarray] = []
+
+    def take(self, columns: Columns) -> packed.PackedColumns:
+        """The packed columns. Only those that are new are read from X."""
+        if not len(self.columns):
+            self.columns, self.table = columns, self._pack(columns)
+            return packed.PackedColumns(self.table, self.root, self.memory)
+        places = self.columns.searchsorted(columns)
+        new = columns[self.columns.take(places, mode="clip") != columns]
+        if len(new):
+            merged = np.concatenate([self.columns, new])
+            order = merged.argsort(kind="stable")
+            self.table = np.concatenate([self.table, self._pack(new)], dtype=packed.COLUMN)[order]
+            self.columns = merged[order]
+            places = self.columns.searchsorted(columns)
+        return packed.PackedColumns(self.table.take(places), self.root, self.memory)
+
+    def _pack(self, columns: Columns) -> np.ndarray:
+        scale = 1.0 if self.matrix.scale is None else self.matrix.scale[columns]
+        norms = self.matrix.norms[columns] / scale
+        table = np.zeros(len(columns), packed.COLUMN)
+        done = 0
+        for lines, chosen in self.matrix.pieces(columns):
+            assert chosen is not None
+            part = slice(done, done + len(chosen))
+            self.memory.append(packed.pack(self, lines, chosen, norms[part], table[part]))
+            done = part.stop
+        if self.matrix.scale is not None:
+            table["scale"] *= scale
+            table["mean"] *= scale
+            table["curvature"] *= scale * scale
+        return table

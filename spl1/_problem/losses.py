@@ -1,0 +1,221 @@
+"""The loss of one row, as a function of its linear prediction z."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from spl1._kernels import rows
+from spl1._typing import Vector
+
+
+class Sums(NamedTuple):
+    """The weighted sums, over the rows, of the loss and of its first two derivatives."""
+
+    value: float
+    slope: float
+    curvature: float
+
+
+class Loss(ABC):
+    """A convex, differentiable and non-negative loss of a target y and a linear prediction z.
+
+    Subclass it, and pass an instance as ``loss=``. Every method takes arrays with one entry for
+    each row, returns another, and must leave its arguments unchanged.
+
+    Attributes
+    ----------
+    binary : bool
+        If true, the targets are two labels of any kind, and reach the methods as -1.0 and 1.0.
+    """
+
+    binary = False
+    _quadratic = False  # whether the curvature is the same at every z
+
+    @abstractmethod
+    def value(self, y: Vector, z: Vector) -> Vector:
+        """The loss of each row."""
+
+    @abstractmethod
+    def derivative(self, y: Vector, z: Vector) -> Vector:
+        """The first derivative of the loss in z."""
+
+    @abstractmethod
+    def curvature(self, y: Vector, z: Vector) -> Vector:
+        """The second derivative of the loss in z."""
+
+    def conjugate(self, y: Vector, u: Vector) -> Vector:
+        """The supremum over z of ``u * z - value(y, z)``, which may be infinite.
+
+        Optional. Without it there is no duality gap, and fits stop on the subgradient.
+        """
+        raise NotImplementedError
+
+    def mean(self, z: Vector) -> Vector:
+        """The prediction that z stands for. By default, z itself."""
+        return z
+
+    def _check_targets(self, y: Vector) -> None:  # noqa: B027 (most losses take any y)
+        """Refuse targets for which the loss is not defined."""
+
+    def _has_conjugate(self) -> bool:
+        return type(self).conjugate is not Loss.conjugate
+
+    def _evaluate(self, y: Vector, weights: Vector, z: Vector) -> tuple[Vector, Vector, Sums]:
+        """Each row's weighted slope and curvature, and the sums."""
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            values, slopes, curvatures = (
+                np.where(weights > 0, weights * function(y, z), 0)
+                for function in (self.value, self.derivative, self.curvature)
+            )
+            # Where the loss is straight, a floor in the loss's own units keeps Newton steps finite.
+            floor = np.where(values > 0, 1e-8 * slopes * slopes / values, 0)
+            curvatures = np.where(curvatures > 0, curvatures, floor)
+            sums = Sums(float(values.sum()), float(slopes.sum()), float(curvatures.sum()))
+        return slopes, curvatures, sums
+
+    def _slack(
+        self, y: Vector, weights: Vector, z: Vector, value: float, dual: Vector, scale: float
+    ) -> float:
+        """The weighted sum of loss(z) + conjugate(u) - u z, at u = scale * dual / weights."""
+        kept = weights > 0
+        u = scale * dual[kept] / weights[kept]
+        with np.errstate(all="ignore"):
+            return value + float((weights[kept] * (self.conjugate(y[kept], u) - u * z[kept])).sum())
+
+
+class Squared(Loss):
+    """(y - z)^2 / 2"""
+
+    _quadratic = True
+
+    def value(self, y: Vector, z: Vector) -> Vector:
+        return (z - y) ** 2 / 2
+
+    def derivative(self, y: Vector, z: Vector) -> Vector:
+        return z - y
+
+    def curvature(self, y: Vector, z: Vector) -> Vector:
+        return np.ones_like(z)
+
+    def conjugate(self, y: Vector, u: Vector) -> Vector:
+        return u * (u / 2 + y)
+
+    def _evaluate(self, y: Vector, weights: Vector, z: Vector) -> tuple[Vector, Vector, Sums]:
+        slopes = np.empty(len(z))
+        return slopes, weights, Sums(*rows.evaluate_loss(False, y, weights, z, slopes))
+
+    def _slack(
+        self, y: Vector, weights: Vector, z: Vector, value: float, dual: Vector, scale: float
+    ) -> float:
+        return rows.loss_slack(False, y, weights, z, dual, scale)
+
+
+class Logistic(Loss):
+    """log(1 + exp(-y z))"""
+
+    binary = True
+
+    def value(self, y: Vector, z: Vector) -> Vector:
+        return -special.log_expit(y * z)
+
+    def derivative(self, y: Vector, z: Vector) -> Vector:
+        return -y * special.expit(-y * z)
+
+    def curvature(self, y: Vector, z: Vector) -> Vector:
+        return special.expit(z) * special.expit(-z)
+
+    def conjugate(self, y: Vector, u: Vector) -> Vector:
+        return -special.entr(-y * u) - special.entr(1 + y * u)
+
+    def mean(self, z: Vector) -> Vector:
+        return special.expit(z)
+
+    def _evaluate(self, y: Vector, weights: Vector, z: Vector) -> tuple[Vector, Vector, Sums]:
+        slopes, curvatures = np.empty(len(z)), np.empty(len(z))
+        sums = rows.evaluate_loss(True, y, weights, z, slopes, curvatures)
+        return slopes, curvatures, Sums(*sums)
+
+    def _slack(
+        self, y: Vector, weights: Vector, z: Vector, value: float, dual: Vector, scale: float
+    ) -> float:
+        return value + rows.loss_slack(True, y, weights, z, dual, scale)
+
+
+class Probit(Loss):
+    """-log Phi(y z), where Phi is the standard normal distribution function"""
+
+    binary = True
+
+    def value(self, y: Vector, z: Vector) -> Vector:
+        return -special.log_ndtr(y * z)
+
+    def derivative(self, y: Vector, z: Vector) -> Vector:
+        return -y * _hazard(y * z)
+
+    def curvature(self, y: Vector, z: Vector) -> Vector:
+        hazard = _hazard(y * z)
+        return np.where(y * z < -1e4, 1.0, hazard * (hazard + y * z))  # beyond, the sum cancels
+
+    def conjugate(self, y: Vector, u: Vector) -> Vector:
+        # The supremum is at the margin m with hazard(m) = p. As log(hazard) is concave and falls,
+        # Newton's method on it comes down to m from any start above, and hazard(start) <= p here.
+        p = np.maximum(-y * u, 1e-300)
+        margin = np.sqrt(np.maximum(-2 * np.log(p), 0))
+        for _ in range(50):
+            log_hazard = _log_hazard(margin)
+            rate = np.where(margin < -1e4, -1 / margin, np.exp(log_hazard) + margin)
+            step = (log_hazard - np.log(p)) / rate
+            margin += step
+            if not (np.abs(step) > 1e-9 * (1 + np.abs(margin))).any():
+                break
+        return np.where(y * u > 0, np.inf, special.log_ndtr(margin) - p * margin)
+
+    def mean(self, z: Vector) -> Vector:
+        return special.ndtr(z)
+
+
+def _hazard(margin: Vector) -> Vector:
+    """phi(m) / Phi(m), without overflow for very negative m."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-margin / np.sqrt(2))
+
+
+def _log_hazard(margin: Vector) -> Vector:
+    tail = -(margin**2 + np.log(2 * np.pi)) / 2  # Phi is 1 to rounding from m = 9 on
+    return np.where(margin > 9, tail, np.log(_hazard(np.minimum(margin, 9))))
+
+
+class Poisson(Loss):
+    """exp(z) - y z + y log(y) - y: half the deviance, so that a perfect fit costs nothing"""
+
+    def value(self, y: Vector, z: Vector) -> Vector:
+        excess = z - np.log(np.where(y > 0, y, 1))
+        return np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(z))
+
+    def derivative(self, y: Vector, z: Vector) -> Vector:
+        return np.exp(z) - y
+
+    def curvature(self, y: Vector, z: Vector) -> Vector:
+        return np.maximum(np.exp(z), 1e-10 * y)  # floored like the logistic loss
+
+    def conjugate(self, y: Vector, u: Vector) -> Vector:
+        # (y + u) log(y + u) - y log(y) - u, without the cancellation of large counts
+        counts = np.where(y > 0, y, 1)
+        entropy = special.xlog1py(y + u, u / counts) + u * np.log(counts)
+        return np.where(y + u < 0, np.inf, np.where(y > 0, entropy, special.xlogy(u, u)) - u)
+
+    def mean(self, z: Vector) -> Vector:
+        return np.exp(z)
+
+    def _check_targets(self, y: Vector) -> None:
+        if y.min(initial=0) < 0:
+            raise ValueError(f"y must not be negative for the Poisson loss, but holds {y.min()}")
+
+
+LOSSES: dict[str, Loss] = {
+    "squared": Squared(),
+    "logistic": Logistic(),
+    "probit": Probit(),
+    "poisson": Poisson(),
+}

@@ -1,0 +1,60 @@
+"""A smooth part plus a penalty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spl1._kernels.indices import lookup, union
+from spl1._problem.penalty import Penalty
+from spl1._problem.smooth import Dual, Point, Smooth
+from spl1._typing import Columns, Vector
+
+# Scans also report the columns that are within this share of entering, as they are likely to next.
+NEARLY = 0.9
+
+
+class Scan(NamedTuple):
+    """The columns that matter at a point: every other one is zero, and content to stay so."""
+
+    columns: Columns
+    w: Vector
+    gradient: Vector
+    penalty: Penalty  # on these columns
+
+
+class Problem:
+    """Minimise smooth + penalty, over all columns or over `columns` with the rest held at zero."""
+
+    def __init__(self, smooth: Smooth, penalty: Penalty, columns: Columns | None = None) -> None:
+        self.smooth, self.penalty, self.columns = smooth, penalty, columns
+
+    def at(self, alpha: float) -> "Problem":
+        """The same problem at another strength of the penalty."""
+        return Problem(self.smooth, self.penalty.at(alpha), self.columns)
+
+    def objective(self, point: Point) -> float:
+        return point.value + self.penalty.on(point.support).value(point.values)
+
+    def change(self, old: Point, new: Point) -> float:
+        """objective(new) - objective(old), accurate even when tiny, for new = old.moved(...)."""
+        columns = union(old.support, new.support)
+        penalty = self.penalty.on(columns)
+        return new.change + penalty.change(old.coefficients(columns), new.coefficients(columns))
+
+    def scan(self, point: Point) -> Scan:
+        """Look at the whole gradient, once for each point."""
+        if point.memo.get("scanned by") is not self:
+            point.memo.update({"scanned by": self, "scan": self.scan_dual(point, point.dual)})
+        return point.memo["scan"]
+
+    def scan_dual(self, point: Point, dual: Dual) -> Scan:
+        penalty = self.penalty
+        if self.columns is not None:
+            columns, gradient = self.columns, dual.gradient(self.columns)
+        else:
+            keep = union(point.support, penalty.unpenalised)
+            columns, gradient = dual.scan(NEARLY * penalty.l1, penalty.screening_weights, keep)
+            if len(closed := penalty.closure(columns)) > len(columns):
+                columns, gradient = closed, lookup(columns, gradient, closed, np.nan)
+                gradient[np.isnan(gradient)] = dual.gradient(closed[np.isnan(gradient)])
+        return Scan(columns, point.coefficients(columns), gradient, penalty.on(columns))

@@ -1,0 +1,178 @@
+"""Everything that has one entry for each row.
+
+This is the seam for data that is not in one memory. Each method of `Samples` returns either an
+opaque handle to a vector of rows, or something that can be merged over blocks of rows.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from spl1._kernels import rows
+from spl1._matrix import Matrix, Pack, StoredMatrix
+from spl1._problem.hessians import Hessian, PackedHessian
+from spl1._problem.losses import Loss, Sums
+from spl1._typing import Columns, Vector
+
+Handle = Any
+
+# A packed Hessian serves until the rows' curvature has moved by this share of its total.
+STALE = 0.05
+
+
+class Samples(Protocol):
+    """The rows of X with their targets, offsets, and weights that sum to one.
+
+    A *state* is the loss evaluated at some predictions z. It has each row's slope and curvature.
+    """
+
+    loss: Loss
+    shape: tuple[int, int]
+
+    @property
+    def norms(self) -> Vector | None:
+        """The L1 norms of the columns, where known, once `survey` has run."""
+
+    def survey(self, vector: Handle) -> Vector:
+        """X'v. It also checks X, and so comes before any other use of X."""
+
+    def standardize(self) -> Vector:
+        """Divide each column by its weighted standard deviation, and return the factors used."""
+
+    def times(self, values: Vector, columns: Columns | None) -> Handle:
+        """X[:, columns] @ values"""
+
+    def correlate(self, vector: Handle, columns: Columns | None) -> Vector:
+        """X[:, columns].T @ vector"""
+
+    def dot(self, left: Handle, right: Handle) -> float:
+        """left @ right"""
+
+    def drift(self, new: Handle, old: Handle) -> tuple[float, float]:
+        """abs(new - old).max(), abs(new).max()"""
+
+    def evaluate(self, state: Handle, change: Handle, shift: float) -> tuple[Handle, Sums]:
+        """The state at z + change + shift. No state stands for the offsets, no change for zero."""
+
+    def curvature_dot(self, state: Handle, change: Handle) -> float:
+        """curvature @ change"""
+
+    def slopes(self, state: Handle, change: Handle, shift: float) -> Handle:
+        """The slopes at z + change + shift, to first order."""
+
+    def slack(self, state: Handle, dual: Handle, scale: float) -> float:
+        """The loss's share of the duality gap, for the dual point scale * dual."""
+
+    def moments(
+        self, state: Handle, columns: Columns | None, centred: bool
+    ) -> tuple[Vector, Vector | None]:
+        """`Matrix.moments`, weighted by the curvature."""
+
+    def curvature_product(
+        self, state: Handle, values: Vector, columns: Columns | None, shift: float
+    ) -> tuple[Vector, float]:
+        """X[:, columns].T @ u and u.sum(), for u = curvature * (X[:, columns] @ values + shift)."""
+
+    def fast_hessian(
+        self, state: Handle, columns: Columns, centred: bool, fresh: bool
+    ) -> Hessian | None:
+        """A Hessian block that is quicker to use than X, if there is one. See `Point`."""
+
+
+class State(NamedTuple):
+    z: Vector
+    slopes: Vector
+    curvatures: Vector
+    sums: Sums
+
+
+class LocalSamples:
+    """`Samples` in this process's memory."""
+
+    def __init__(
+        self, matrix: Matrix, loss: Loss, y: Vector, weights: Vector, offset: Vector | None
+    ) -> None:
+        self.matrix, self.loss, self.shape = matrix, loss, matrix.shape
+        self.y, self.weights, self.offset = y, weights, offset
+        self._pack: Pack | None = None
+
+    @property
+    def norms(self) -> Vector | None:
+        return self.matrix.norms
+
+    def survey(self, vector: Vector) -> Vector:
+        return self.matrix.survey(vector)
+
+    def standardize(self) -> Vector:
+        means, variances = self.matrix.moments(self.weights, 1.0)
+        if variances is None:
+            raise ValueError("standardize needs the entries of X, which a LinearOperator hides")
+        scale = standardizing_scale(means, variances)
+        self.matrix.rescale(scale)
+        return scale
+
+    def times(self, values: Vector, columns: Columns | None) -> Vector:
+        return self.matrix.times(values, columns)
+
+    def correlate(self, vector: Vector, columns: Columns | None) -> Vector:
+        return self.matrix.correlate(vector, columns)
+
+    dot = staticmethod(rows.dot)
+    drift = staticmethod(rows.drift)
+
+    def evaluate(
+        self, state: State | None, change: Vector | None, shift: float
+    ) -> tuple[State, Sums]:
+        base = self.offset if state is None else state.z
+        z = rows.advance(np.zeros(len(self.y)) if base is None else base, change, shift)
+        new = State(z, *self.loss._evaluate(self.y, self.weights, z))
+        return new, new.sums
+
+    def curvature_dot(self, state: State, change: Vector) -> float:
+        return rows.dot(state.curvatures, change)
+
+    def slopes(self, state: State, change: Vector | None, shift: float) -> Vector:
+        if change is None and shift == 0:
+            return state.slopes
+        return rows.advance(state.slopes, change, shift, state.curvatures)
+
+    def slack(self, state: State, dual: Vector, scale: float) -> float:
+        return self.loss._slack(self.y, self.weights, state.z, state.sums.value, dual, scale)
+
+    def moments(
+        self, state: State, columns: Columns | None, centred: bool
+    ) -> tuple[Vector, Vector | None]:
+        return self.matrix.moments(state.curvatures, centred * state.sums.curvature, columns)
+
+    def curvature_product(
+        self, state: State, values: Vector, columns: Columns | None, shift: float
+    ) -> tuple[Vector, float]:
+        weighted = self.matrix.times(values, columns)
+        weighted += shift
+        weighted *= state.curvatures
+        return self.matrix.correlate(weighted, columns), float(weighted.sum())
+
+    def fast_hessian(
+        self, state: State, columns: Columns, centred: bool, fresh: bool
+    ) -> Hessian | None:
+        if not isinstance(self.matrix, StoredMatrix):
+            return None
+        if not self._pack_serves(state, len(columns), 0 if fresh else STALE):
+            self._pack = None  # free the old one first
+            self._pack = Pack(self.matrix, state.curvatures, state.sums.curvature, centred)
+        assert self._pack is not None
+        return PackedHessian(self._pack.take(columns))
+
+    def _pack_serves(self, state: State, count: int, tolerance: float) -> bool:
+        pack = self._pack
+        if pack is None or len(pack.columns) > 4 * count + 1000:  # mostly columns that have left
+            return False
+        if pack.curvature is state.curvatures:
+            return True
+        return rows.distance(pack.curvature, state.curvatures) <= tolerance * pack.total
+
+
+def standardizing_scale(means: Vector, variances: Vector) -> Vector:
+    """One over each standard deviation, or one where a column is constant to rounding."""
+    deviations = np.sqrt(variances)
+    return 1 / np.where(deviations > 1e-14 * np.abs(means), deviations, 1)

@@ -1,0 +1,76 @@
+"""Find the columns with a large gradient without reading the rest.
+
+Both tests are Hölder's inequality. |x'v| <= |x|_1 |v|_inf rules out rare columns for good, and
+|x'v| <= |x'u| + |x|_1 |v - u|_inf rules out those that were well short at an earlier vector u.
+"""
+
+import numpy as np
+
+from spl1._kernels.indices import lookup, union
+from spl1._problem.samples import Handle, Samples
+from spl1._typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+
+# The list of live columns is drawn up to last until the level has fallen by this factor.
+HEADROOM = 1.5
+
+
+class Screen:
+    """What is known about the gradient X'v, as v changes.
+
+    Attributes
+    ----------
+    live : the columns that the first test cannot rule out.
+    known, doubt : on those, the gradient at `vector` lies within `doubt` of `known`.
+    """
+
+    def __init__(self, samples: Samples, norms: Vector, vector: Handle) -> None:
+        self.samples, self.norms = samples, norms
+        self.vector = vector
+        self.live, self.known, self.doubt, self.live_norms = NO_COLUMNS, *[NO_VALUES] * 3
+        self.cut = np.inf  # every column whose norm is above cut * weight is live
+        self.weights: Vector | None = None
+        self.size = samples.drift(vector, vector)[1]
+
+    def scan(
+        self,
+        vector: Handle,
+        whole: Vector | None,
+        level: float,
+        weights: Vector | None,
+        keep: Columns,
+    ) -> tuple[Columns, Vector, float]:
+        """`Dual.scan`, and the vector's largest entry. `whole` is its gradient, if known."""
+        if vector is not self.vector:
+            drift, self.size = self.samples.drift(vector, self.vector)
+            self.vector, self.doubt = vector, self.doubt + drift * self.live_norms
+        kept = self._enlist(level / self.size if self.size else np.inf, weights, keep)
+        limit = level if weights is None else level * weights[self.live]
+        if whole is not None:
+            self.known, self.doubt = whole[self.live], np.zeros(len(self.live))
+        wanted = np.abs(self.known) + self.doubt > limit
+        wanted[kept] = True
+        if len(stale := np.flatnonzero(wanted & (self.doubt > 0))):
+            self.known[stale] = self.samples.correlate(vector, self.live[stale])
+            self.doubt[stale] = 0
+            wanted = np.abs(self.known) > limit
+            wanted[kept] = True
+        found = np.flatnonzero(wanted)
+        return self.live[found], self.known[found], self.size
+
+    def _enlist(self, cut: float, weights: Vector | None, keep: Columns) -> Columns:
+        """Make live all columns above the cut and those to keep, and return the latter's places."""
+        if cut < self.cut or weights is not self.weights:
+            self.cut, self.weights = cut / HEADROOM, weights
+            with np.errstate(invalid="ignore"):
+                floor = self.cut if weights is None else self.cut * weights
+            self._relist(np.flatnonzero(self.norms > floor))
+        places = self.live.searchsorted(keep)
+        if len(keep) and (places[-1] == len(self.live) or (self.live[places] != keep).any()):
+            self._relist(union(self.live, keep))
+            return self.live.searchsorted(keep)
+        return places
+
+    def _relist(self, live: Columns) -> None:
+        self.known = lookup(self.live, self.known, live)
+        self.doubt = lookup(self.live, self.doubt, live, np.inf)
+        self.live, self.live_norms = live, self.norms[live]

@@ -1,0 +1,117 @@
+"""The smooth part f(w) of the objective, as the solvers see it.
+
+The intercept is no variable here. f(w) is the loss at the best intercept for w, so its gradient
+and Hessian are those of the centred columns, and no solver has to know that there is one.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from spl1._kernels.indices import lookup
+from spl1._problem.hessians import Hessian
+from spl1._typing import Columns, Vector
+
+
+class Smooth(ABC):
+    """A convex function of `size` coefficients.
+
+    Attributes
+    ----------
+    null : the point with no coefficients, whose whole gradient is known.
+    norms : the L1 norm of each coefficient's column, if there is one to be seen.
+    has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
+    non_negative : whether the function is known never to be below zero.
+    """
+
+    size: int
+    null: "Point"
+    norms: Vector | None = None
+    has_conjugate = False
+    non_negative = False
+
+    @abstractmethod
+    def at(self, support: Columns, values: Vector) -> "Point":
+        """The point with these nonzeros, evaluated from scratch."""
+
+
+class Dual(ABC):
+    """A dual variable of the loss that the intercept allows: minus a weighted residual."""
+
+    @abstractmethod
+    def gradient(self, columns: Columns | None = None) -> Vector:
+        """X' times it, on these columns. The caller must not change the result."""
+
+    def scan(self, level: float, weights: Vector | None, keep: Columns) -> tuple[Columns, Vector]:
+        """The gradient on `keep`, and at least wherever its size exceeds level * weights."""
+        gradient = self.gradient()
+        wanted = np.abs(gradient) > (level if weights is None else level * weights)
+        wanted[keep] = True
+        columns = np.flatnonzero(wanted)
+        return columns, gradient[columns]
+
+
+class LossDual(Dual):
+    """A `Dual` of a loss with a conjugate: what a certificate is made from."""
+
+    @abstractmethod
+    def slack(self, scale: float) -> float:
+        """loss(z) + conjugate(scale * dual) - scale * dual @ z, at the point's predictions z."""
+
+    @abstractmethod
+    def after(self, columns: Columns, step: Vector) -> "LossDual":
+        """The point's dual as a step on these columns would leave it, to first order."""
+
+    @abstractmethod
+    def resolution(self, columns: Columns) -> Vector:
+        """How far rounding alone may move the gradient on these columns."""
+
+    @abstractmethod
+    def rounding(self) -> float:
+        """How far rounding in the predictions and the gradient may move the gap."""
+
+
+class Point(ABC):
+    """Coefficients, with what has been computed at them. A point never changes.
+
+    Attributes
+    ----------
+    support, values : the nonzero coefficients.
+    value : f here.
+    change : f here less f at the point that this one was `moved` from. Unlike a difference of
+        values, it keeps its relative accuracy however small it is.
+    dual : where the gradient comes from.
+    memo : what the layers above have worked out for this point.
+    """
+
+    support: Columns
+    values: Vector
+    value: float
+    change: float
+    dual: Dual
+    memo: dict[Any, Any]
+    intercept: Any = 0.0
+
+    def coefficients(self, columns: Columns) -> Vector:
+        """w[columns]"""
+        return lookup(self.support, self.values, columns)
+
+    def gradient(self, columns: Columns | None = None) -> Vector:
+        """The gradient of f on these columns. The caller must not change the result."""
+        return self.dual.gradient(columns)
+
+    @abstractmethod
+    def moved(self, columns: Columns, values: Vector) -> "Point":
+        """The point with w[columns] = values. It costs a product with the columns that change."""
+
+    @abstractmethod
+    def hessian(self, columns: Columns | None = None) -> Hessian:
+        """The Hessian block on these columns, in float64. It costs nothing until it is used."""
+
+    def fast_hessian(self, columns: Columns, fresh: bool = True) -> Hessian:
+        """The same block, to about float32 accuracy, in whichever form is quickest to use often.
+
+        Unless `fresh`, it may be that of a nearby point.
+        """
+        return self.hessian(columns)

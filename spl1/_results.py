@@ -1,0 +1,141 @@
+"""What `solve` and `path` return."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, overload
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from spl1._prediction import linear_predictions, mean_prediction
+from spl1._problem.losses import Loss
+from spl1._typing import Vector
+
+
+@dataclass(frozen=True)
+class Record:
+    """The state of a fit after one outer iteration.
+
+    Attributes
+    ----------
+    iteration : int
+        Zero for the starting point.
+    seconds : float
+        Since the call began.
+    alpha, objective : float
+    gap : float
+        NaN where there is no certificate, or where the solver did not ask for one at this step.
+    nonzeros : int
+    counts : mapping
+        The solver's own tallies so far.
+    """
+
+    iteration: int
+    seconds: float
+    alpha: float
+    objective: float
+    gap: float
+    nonzeros: int
+    counts: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """One fitted model, as `solve` returns it.
+
+    Attributes
+    ----------
+    coef : ndarray of shape (columns,), or (classes, columns) for the multinomial loss
+        In the units of X. Zeros are exact.
+    intercept : float, or ndarray of shape (classes,)
+    objective : float
+    gap : float
+        An upper bound on ``objective - optimum``, or NaN where no certificate exists.
+    converged : bool
+    n_iter : int
+    history : list of Record
+        One for the starting point and one for each iteration.
+    alpha : float
+    loss : str or Loss
+    classes : ndarray or None
+        The sorted labels, for a classification loss. With two, the second is the positive one.
+    """
+
+    coef: Vector = field(repr=False)
+    intercept: Any
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    history: list[Record] = field(repr=False)
+    alpha: float
+    loss: str | Loss | None
+    classes: NDArray[Any] | None = field(repr=False)
+
+    def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Vector:
+        """Return ``X @ coef.T + intercept + offset``.
+
+        Parameters
+        ----------
+        X : sparse matrix or array of shape (rows, columns)
+        offset : array-like, optional
+
+        Returns
+        -------
+        ndarray of shape (rows,), or (rows, classes) for the multinomial loss
+        """
+        return linear_predictions(X, self.coef, self.intercept, offset)
+
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> Vector:
+        """Return the mean of y: for a binary loss, the probability of the positive label.
+
+        Parameters
+        ----------
+        X : sparse matrix or array of shape (rows, columns)
+        offset : array-like, optional
+
+        Returns
+        -------
+        ndarray of shape (rows,), or (rows, classes) for the multinomial loss
+        """
+        return mean_prediction(self.loss, self.decision_function(X, offset))
+
+
+class Path(Sequence[Fit]):
+    """Models for falling alphas, as `path` returns them. ``path[k]`` is the k-th, as a `Fit`.
+
+    Attributes
+    ----------
+    alphas, intercepts, objectives, gaps, converged, n_iter : ndarray
+        One entry for each model.
+    coefs : scipy.sparse.csr_array
+        One row for each model. A multinomial model's classes follow one another in its row.
+    """
+
+    def __init__(self, fits: list[Fit], coefs: sp.csr_array, shape: tuple[int, ...]) -> None:
+        self._fits, self._shape, self.coefs = fits, shape, coefs  # the fits have no `coef` yet
+        self.alphas = np.array([fit.alpha for fit in fits])
+        self.intercepts = np.array([fit.intercept for fit in fits])
+        self.objectives = np.array([fit.objective for fit in fits])
+        self.gaps = np.array([fit.gap for fit in fits])
+        self.converged = np.array([fit.converged for fit in fits])
+        self.n_iter = np.array([fit.n_iter for fit in fits])
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @overload
+    def __getitem__(self, index: int) -> Fit: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Fit]: ...
+    def __getitem__(self, index: int | slice) -> Fit | list[Fit]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        k = range(len(self))[index]
+        coef, row = np.zeros(self._shape), slice(*self.coefs.indptr[k : k + 2])
+        coef.flat[self.coefs.indices[row]] = self.coefs.data[row]
+        return replace(self._fits[k], coef=coef)
+
+    def __repr__(self) -> str:
+        return f"Path({len(self)} models, alpha from {self.alphas[0]:.3g} to {self.alphas[-1]:.3g})"

@@ -1,0 +1,122 @@
+"""How many threads the kernels may use, decided afresh at each call."""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+from spl1._kernels import threads
+
+
+class _Usage:
+    """What this process is doing with its cores."""
+
+    def __init__(self, forked: bool = False) -> None:
+        # GNU OpenMP's threads do not survive a fork, and a child that asks for them hangs.
+        self.forked = forked
+        self.lock = threading.Lock()
+        self.fits = 0
+        self.blas_holders = 0
+        self.blas_limit = ExitStack()
+
+    def count_fit(self, change: int, cores: int) -> None:
+        with self.lock:
+            self.fits += change
+            team = 1 if self.forked else max(1, cores // max(1, self.fits))
+            threads.set_limits(cores, team)
+
+
+_usage = _Usage()
+
+
+def _after_fork() -> None:
+    global _usage
+    _usage = _Usage(forked=True)
+    _usage.count_fit(0, usable_cores())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def _quota_files(root: Path = Path("/")) -> list[list[Path]]:
+    """The files that hold a CPU quota and its period, for this control group and those above."""
+    try:
+        groups = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    candidates = []
+    for _, controllers, name in (line.split(":", 2) for line in groups):
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                candidates.append([root / "sys/fs/cgroup" / folder / "cpu.max"])
+            elif "cpu" in controllers.split(","):
+                version_1 = root / "sys/fs/cgroup/cpu" / folder
+                candidates.append([version_1 / "cpu.cfs_quota_us", version_1 / "cpu.cfs_period_us"])
+    return [files for files in candidates if all(file.exists() for file in files)]
+
+
+def _quota(files: list[Path]) -> float:
+    """The cores that a control group may keep busy."""
+    words: list[bytes] = []
+    try:
+        for file in files:
+            with open(file, "rb", buffering=0) as source:
+                words += source.read(64).split()
+            if words[0] in (b"max", b"-1"):
+                return math.inf
+        return int(words[0]) / int(words[1])
+    except (OSError, ValueError, IndexError):
+        return math.inf
+
+
+def usable_cores() -> int:
+    """The cores that CPU affinity and container quotas leave to this process."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min([cores or 1, *map(_quota, _quota_files())])))
+
+
+@contextmanager
+def share_of_cores() -> Iterator[None]:
+    """Mark a running fit. Fits that run at once, in Python threads, divide the cores among them."""
+    usage, cores = _usage, usable_cores()
+    try:
+        usage.count_fit(1, cores)
+        yield
+    finally:
+        usage.count_fit(-1, cores)
+
+
+def thread_count() -> int:
+    """The threads that a large fit would use if it started now, alone."""
+    with share_of_cores():
+        return threads.thread_count()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: once woken, its threads spin on the cores that the kernels need."""
+    usage = _usage
+    try:
+        with usage.lock:
+            usage.blas_holders += 1
+            if usage.blas_holders == 1:
+                usage.blas_limit.enter_context(_blas().limit(limits=1))
+        yield
+    finally:
+        with usage.lock:
+            usage.blas_holders -= 1
+            if not usage.blas_holders:
+                usage.blas_limit.close()

@@ -1,0 +1,5 @@
+"""Losses: subclass `Loss` to fit a model of your own."""
+
+from spl1._problem.losses import Loss
+
+__all__ = ["Loss"]

@@ -1,0 +1,97 @@
+"""The default solver: proximal Newton steps on a working set of columns.
+
+Each step takes the support and the worst violators of the optimality conditions, minimises the
+loss's quadratic model plus the penalty over them, and searches along the line to that minimiser.
+The model may be rough (float32, a little stale) because its gradient is exact.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spl1._kernels.rows import dot
+from spl1._problem.problem import Problem, Scan
+from spl1._problem.smooth import Point
+from spl1._typing import Vector
+from spl1.solvers._base import FEATURES, Run, Solver, Step
+from spl1.solvers._quadratic import minimise_model
+
+FEWEST_RELEASED = 500
+GROWTH = 2
+ROUGH, FINE = 0.1, 0.01
+SUFFICIENT_DECREASE = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Solver):
+    _name = "auto"
+    _takes = FEATURES
+    _max_iter = 200
+
+    def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
+        point, sweeps, total_sweeps = start, 0.0, 0.0
+        while True:
+            working, complete = _working_set(problem, problem.scan(point))
+            target, sweeps = minimise_model(
+                point.fast_hessian(working.columns, fresh=False),
+                working.penalty,
+                working.gradient,
+                working.w,
+                accuracy=FINE if complete else ROUGH,
+                interrupted=run.expired,
+                guess=_predicted(problem, working, run) if point is start else None,
+                expected_sweeps=sweeps,
+            )
+            if (moved := _line_search(point, working, target)) is None:
+                return
+            point, total_sweeps = moved, total_sweeps + sweeps
+            yield Step(point, {"working_set": len(working.columns), "sweeps": total_sweeps})
+
+
+def _working_set(problem: Problem, scan: Scan) -> tuple[Scan, bool]:
+    """The support and the columns nearest to entering it, and whether no violator was left out."""
+    penalty = scan.penalty
+    pressure = penalty.pressure(scan.gradient)
+    pressure[penalty.by_group(np.abs(scan.w)) > 0] = np.inf
+    pressure[penalty.unpenalised] = np.inf
+    taken = int(np.count_nonzero(pressure == np.inf))
+    size = taken + max(FEWEST_RELEASED, int(GROWTH * taken))
+    if len(pressure) <= size:
+        return scan, True
+    cut = np.partition(pressure, -size)[-size]
+    chosen = np.flatnonzero(pressure >= cut)  # ties come in together, so groups stay whole
+    columns = scan.columns[chosen]
+    working = Scan(columns, scan.w[chosen], scan.gradient[chosen], problem.penalty.on(columns))
+    return working, bool(cut <= penalty.l1)
+
+
+def _predicted(problem: Problem, working: Scan, run: Run) -> Vector | None:
+    """The next solution of a path, from the line through the last two."""
+    if len(run.solved) < 2:
+        return None
+    (far_alpha, far), (near_alpha, _) = run.solved
+    if far_alpha == near_alpha:
+        return None
+    face = working.penalty.face(working.w)
+    trend = face.along(working.w - far.coefficients(working.columns))
+    return face.advance(trend, (problem.penalty.alpha - near_alpha) / (near_alpha - far_alpha))
+
+
+def _line_search(point: Point, working: Scan, target: Vector) -> Point | None:
+    """Armijo's rule, from the whole step down."""
+    direction = target - working.w
+    promised = dot(working.gradient, direction) + working.penalty.change(working.w, target)
+    step, w = 1.0, target
+    for _ in range(100 if promised < 0 else 0):
+        trial = point.moved(working.columns, w)
+        change = trial.change + working.penalty.change(working.w, w)
+        if change <= SUFFICIENT_DECREASE * step * promised:
+            return trial
+        # The minimum of the parabola that has the promised slope and meets the change just found.
+        fitted = promised * step / (2 * (promised * step - change)) if np.isfinite(change) else 0
+        step *= min(max(fitted, 0.1), 0.5)
+        w = (working.w + step * direction).clip(*np.sort([working.w, target], axis=0))
+        if np.array_equal(w, working.w):
+            break
+    return None

@@ -1,0 +1,74 @@
+"""What the driver and a solver ask of each other."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from spl1._problem.problem import Problem
+from spl1._problem.smooth import Point
+
+# What a problem may ask for beyond the losses and options that every solver takes.
+FEATURES = frozenset(
+    {
+        "bounds",
+        "groups",
+        "the multinomial loss",
+        "the poisson loss",
+        "a loss object",
+        "a LinearOperator",
+        "a Dask array",
+        "a smooth function",
+    }
+)
+
+
+class Step(NamedTuple):
+    """One outer iteration's result.
+
+    `counts` are the solver's own tallies for this alpha so far, which go into the history. The
+    certificate costs up to a pass over X: a solver that knows the point is not yet good enough
+    may waive it. The next step can have `problem.scan(point)` for free if it was not waived.
+    """
+
+    point: Point
+    counts: Mapping[str, float] = {}
+    certify: bool = True
+
+
+@dataclass
+class Run:
+    """What lasts for one call of `solve` or `path`.
+
+    Attributes
+    ----------
+    solved : the last two (alpha, solution) pairs of a path, the latest last.
+    """
+
+    tol: float
+    rng: np.random.Generator
+    deadline: float = math.inf
+    solved: list[tuple[float, Point]] = field(default_factory=list)
+
+    def expired(self) -> bool:
+        """Whether time is up. Inner loops that can be long should ask."""
+        return time.perf_counter() > self.deadline
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(ABC):
+    """An algorithm's settings. It only steps: the driver decides when to stop."""
+
+    _name: ClassVar[str]
+    _takes: ClassVar[frozenset[str]]  # of the FEATURES
+    _max_iter: ClassVar[int] = 1000
+    # The driver gives up after this many steps in a row that improve neither objective nor gap.
+    _patience: ClassVar[int] = 5
+
+    @abstractmethod
+    def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
+        """Step from a feasible point for as long as asked, or until no step can be found."""

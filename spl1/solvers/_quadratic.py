@@ -1,0 +1,222 @@
+"""Minimise a quadratic model plus the penalty: the inner problem of proximal Newton methods.
+
+    gradient @ d + d @ H @ d / 2 + penalty(start + d) - penalty(start)
+
+First-order sweeps do the work while they converge quickly. Each costlier tool (the dense Hessian,
+a Newton step on the current face) is bought once the sweeps have cost as much as it does, so the
+total is never far above that of the best choice made with hindsight.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spl1._kernels.rows import dot
+from spl1._kernels.sweeps import PackedSweeps, sweep_gram
+from spl1._problem.hessians import DenseHessian, Hessian, PackedHessian, solve_dense
+from spl1._problem.penalty import Penalty
+from spl1._problem.separable import SeparablePenalty
+from spl1._typing import Vector
+
+MOST_SWEEPS = 500
+ANDERSON_MEMORY = 5
+SWEEPS_BEFORE_CG = 30
+
+
+class Descent(ABC):
+    """The current minimiser `w` of the model, with `decrease`, the model's fall so far."""
+
+    def __init__(self, hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector):
+        self.hessian, self.penalty, self.gradient, self.start = hessian, penalty, gradient, start
+        self.w, self.decrease = start.copy(), 0.0
+        self.image: Any = np.zeros(len(start))
+
+    @abstractmethod
+    def sweep(self) -> None:
+        """Improve every coordinate once."""
+
+    def image_of(self, step: Vector) -> tuple[Any, float]:
+        """What is kept up to date in place of H @ step, and step @ H @ step."""
+        product = self.hessian.times(step)
+        return product, dot(step, product)
+
+    def slope(self) -> Vector:
+        """The gradient of the model's smooth part at w."""
+        return self.gradient + self.image
+
+    def evaluate(self, w: Vector) -> tuple[Any, float]:
+        """The image and the decrease at w."""
+        step = w - self.start
+        image, curvature = self.image_of(step)
+        return image, -dot(self.gradient, step) - curvature / 2 - self.penalty.change(self.start, w)
+
+    def move_if_better(self, w: Vector) -> bool:
+        image, decrease = self.evaluate(w)
+        if better := decrease > self.decrease:
+            self.w, self.image, self.decrease = w, image, decrease
+        return better
+
+    def extrapolate(self, iterates: list[Vector]) -> None:
+        """Anderson's step: the mix of the iterates whose changes cancel best, kept on w's face."""
+        changes = np.diff(iterates, axis=0)
+        weighted = changes if self.hessian.diagonal is None else changes * self.hessian.diagonal
+        mix = solve_dense(np.einsum("ik,jk->ij", weighted, changes), np.ones(len(changes)))
+        if mix.sum() > 0:
+            face = self.penalty.face(self.w)
+            jump = np.einsum("i,ik->k", mix / mix.sum(), iterates[1:]) - self.w
+            self.move_if_better(face.advance(face.along(jump), 1.0))
+
+    def newton_step(self, max_products: int, interrupted: Callable[[], bool]) -> None:
+        """Go towards the minimiser on w's face, bending at its edges for as long as that helps."""
+        face = self.penalty.face(self.w)
+        direction = face.newton_direction(
+            self.hessian, self.slope(), 0.0, 0.03, max_products, interrupted
+        )
+        room = face.room(direction)
+        for step in (1.0, 0.5, 0.1):
+            if step > room and self.move_if_better(face.advance(direction, step)):
+                return
+        self.move_if_better(face.advance(direction, min(room, 1.0)))
+
+
+class PackedDescent(Descent):
+    """Coordinate descent on packed columns."""
+
+    hessian: PackedHessian
+    penalty: SeparablePenalty
+
+    def __init__(
+        self, hessian: PackedHessian, penalty: SeparablePenalty, gradient: Vector, start: Vector
+    ) -> None:
+        super().__init__(hessian, penalty, gradient, start)
+        self.sweeps = PackedSweeps(hessian.columns)
+        # Float32 images are measured in the size of the largest single step, so that no scale of
+        # X or y can overflow them.
+        steps = penalty.prox(start, gradient, hessian.diagonal) - start
+        self.unit = float(np.abs(steps * np.sqrt(hessian.diagonal)).max(initial=0)) or 1.0
+        self.image = np.zeros(len(hessian.columns.root), np.float32), 0.0
+
+    def sweep(self) -> None:
+        u, along = self.image
+        gain, along = self.sweeps.sweep(
+            self.penalty.kernel, self.gradient, self.w, u, along, self.unit
+        )
+        self.image, self.decrease = (u, along), self.decrease + gain
+
+    def image_of(self, step: Vector) -> tuple[Any, float]:
+        u, along, _ = self.hessian.columns.image(step, self.unit)
+        return (u, along), self.hessian.columns.squared_norm(u, along, self.unit)
+
+    def slope(self) -> Vector:
+        u, along = self.image
+        return self.gradient + self.hessian.columns.pull(u, along, self.unit)
+
+
+class DenseDescent(Descent):
+    """Coordinate descent on a Hessian that is written out."""
+
+    hessian: DenseHessian
+    penalty: SeparablePenalty
+
+    def sweep(self) -> None:
+        self.decrease += sweep_gram(
+            self.hessian.matrix, self.penalty.kernel, self.gradient, self.w, self.image
+        )
+
+
+class GradientDescent(Descent):
+    """Accelerated proximal gradient steps, for groups and for Hessians known only by products.
+
+    Steps are scaled by the Hessian's diagonal times a factor found by backtracking. The momentum
+    is dropped whenever it would lead uphill.
+    """
+
+    def __init__(self, hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector):
+        super().__init__(hessian, penalty, gradient, start)
+        if hessian.diagonal is not None:
+            self.metric = penalty.by_group(np.ascontiguousarray(hessian.diagonal))
+        else:
+            probe = penalty.subgradient(start, gradient)
+            self.metric = np.full(len(start), self.image_of(probe)[1] / (dot(probe, probe) or 1))
+        self.factor, self.age = 1.0, 0
+        self.earlier = self.latest = self.w, self.image
+
+    def sweep(self) -> None:
+        for _ in range(3):  # about as much progress as one sweep of coordinate descent
+            if not self._step():
+                self.age = 0
+                self._step()
+
+    def _step(self) -> bool:
+        if self.latest[0] is not self.w:  # moved by other means
+            self.age = 0
+        momentum = self.age / (self.age + 3)
+        base = self.w + momentum * (self.w - self.earlier[0])
+        base_image = self.image + momentum * (self.image - self.earlier[1])
+        self.factor *= 0.9
+        for _ in range(60):
+            w = self.penalty.prox(base, self.gradient + base_image, self.factor * self.metric)
+            (image, decrease), step = self.evaluate(w), w - base
+            if dot(step, image - base_image) <= self.factor * dot(step, self.metric * step):
+                break
+            self.factor *= 2
+        if not decrease > self.decrease:
+            return not self.age
+        self.earlier, self.latest = (self.w, self.image), (w, image)
+        self.w, self.image, self.decrease, self.age = w, image, decrease, self.age + 1
+        return True
+
+
+def _descent(hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector) -> Descent:
+    if isinstance(penalty, SeparablePenalty) and isinstance(hessian, PackedHessian):
+        return PackedDescent(hessian, penalty, gradient, start)
+    if isinstance(penalty, SeparablePenalty) and isinstance(hessian, DenseHessian):
+        return DenseDescent(hessian, penalty, gradient, start)
+    return GradientDescent(hessian, penalty, gradient, start)
+
+
+def minimise_model(
+    hessian: Hessian,
+    penalty: Penalty,
+    gradient: Vector,
+    start: Vector,
+    *,
+    accuracy: float,
+    interrupted: Callable[[], bool],
+    guess: Vector | None = None,
+    expected_sweeps: float = 0,
+) -> tuple[Vector, float]:
+    """The model's minimiser, to within about `accuracy` times the decrease achieved.
+
+    Also returns the work spent, in sweeps. Passing that back as `expected_sweeps`, for a similar
+    model, saves finding out again that sweeps over the Hessian as it is given are too slow.
+    """
+    price = hessian.products_to_densify()
+    dense = price <= max(expected_sweeps, 3)
+    descent = _descent(hessian.dense() if dense else hessian, penalty, gradient, start)
+    if guess is not None:
+        descent.move_if_better(guess)
+    spent, since_newton, last_gain = 0.0, 0, 0.0
+    iterates: list[Vector] = []
+    for _ in range(MOST_SWEEPS):
+        before = descent.decrease
+        descent.sweep()
+        spent, since_newton, gain = spent + 1, since_newton + 1, descent.decrease - before
+        # Gains fall geometrically, so this estimates the sum of all that are still to come.
+        rate = min(gain / last_gain, 0.99) if last_gain > 0 else 0.5
+        if not gain * rate / (1 - rate) > accuracy * descent.decrease or interrupted():
+            break
+        last_gain = gain
+        iterates.append(descent.w.copy())
+        if not dense and spent >= price:
+            dense, descent = True, _descent(hessian.dense(), penalty, gradient, start)
+            descent.move_if_better(iterates[-1].copy())
+        elif since_newton >= (max(3, hessian.size / 20) if dense else SWEEPS_BEFORE_CG):
+            descent.newton_step(2 * SWEEPS_BEFORE_CG, interrupted)
+            spent, since_newton, iterates = spent + SWEEPS_BEFORE_CG, 0, []
+        elif len(iterates) > ANDERSON_MEMORY:
+            descent.extrapolate(iterates)
+            iterates = [descent.w.copy()]
+    return descent.w, spent

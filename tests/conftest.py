@@ -1,0 +1,18 @@
+import pytest
+
+from spl1._kernels import threads
+from spl1.solvers._choose import SOLVERS
+
+
+@pytest.fixture(params=[kind._name for kind in SOLVERS])
+def solver(request):
+    """The name of each solver in turn."""
+    return request.param
+
+
+@pytest.fixture
+def threaded():
+    """Send even tiny inputs through the parallel code."""
+    earlier = threads.set_threshold(1)
+    yield
+    threads.set_threshold(earlier)

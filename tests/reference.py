@@ -1,0 +1,146 @@
+"""Independent answers: the objective in plain NumPy, its optimum by CVXPY, and random problems."""
+
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+
+LOSSES = {
+    "squared": lambda y, z: (y - z) ** 2 / 2,
+    "logistic": lambda y, z: np.logaddexp(0, -y * z),
+    "probit": lambda y, z: -special.log_ndtr(y * z),
+    "poisson": lambda y, z: np.exp(z) - y * z + special.xlogy(y, y) - y,
+}
+
+
+class Reference:
+    """The problem that `spl1.solve(X, y, alpha, **options)` poses, written out naively."""
+
+    def __init__(
+        self,
+        X,
+        y,
+        alpha,
+        loss="squared",
+        l1_ratio=1.0,
+        penalty_weights=None,
+        groups=None,
+        group_norm="l2",
+        bounds=None,
+        fit_intercept=True,
+        standardize=False,
+        sample_weight=None,
+        offset=None,
+    ):
+        self.X = np.asarray(X.toarray() if sp.issparse(X) else X, dtype=float)
+        rows, columns = self.X.shape
+        y = np.asarray(y)
+        self.y = np.where(y == np.unique(y)[-1], 1, -1) if loss in ("logistic", "probit") else y
+        self.alpha, self.loss, self.l1_ratio = alpha, loss, l1_ratio
+        self.fit_intercept = fit_intercept
+        self.shares = np.ones(rows) if sample_weight is None else np.asarray(sample_weight, float)
+        self.shares = self.shares / self.shares.sum()
+        self.offset = 0 if offset is None else np.asarray(offset)
+        labels = np.arange(columns) if groups is None else np.asarray(groups)
+        self.members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        self.weights = np.ones(len(self.members)) if penalty_weights is None else penalty_weights
+        self.order = 2 if group_norm == "l2" else np.inf
+        self.lower, self.upper = (np.broadcast_to(s, columns) for s in bounds or (-np.inf, np.inf))
+        deviations = np.sqrt(self.shares @ (self.X - self.shares @ self.X) ** 2)
+        varies = np.ptp(self.X[self.shares > 0], axis=0) > 0
+        self.scale = np.where(varies & standardize, deviations, 1)
+
+    def objective(self, coef, intercept):
+        assert np.all((self.lower <= coef) & (coef <= self.upper))
+        assert self.fit_intercept or intercept == 0
+        seen = coef * self.scale
+        penalty = sum(
+            weight * self.l1_ratio * np.linalg.norm(seen[group], self.order)
+            + weight * (1 - self.l1_ratio) / 2 * seen[group] @ seen[group]
+            for weight, group in zip(self.weights, self.members, strict=True)
+        )
+        z = self.X @ coef + intercept + self.offset
+        kept = self.shares > 0
+        return self.shares[kept] @ LOSSES[self.loss](self.y[kept], z[kept]) + self.alpha * penalty
+
+    def optimum(self):
+        """The objective at CVXPY's solution: above the true optimum by about 1e-8 of it."""
+        import cvxpy as cp
+
+        w = cp.Variable(self.X.shape[1])
+        b = cp.Variable() if self.fit_intercept else cp.Constant(0)
+        z, seen = self.X @ w + b + self.offset, cp.multiply(self.scale, w)
+        losses = {
+            "squared": lambda: cp.square(self.y - z) / 2,
+            "logistic": lambda: cp.logistic(-cp.multiply(self.y, z)),
+            "poisson": lambda: cp.exp(z) - cp.multiply(self.y, z),
+        }[self.loss]()
+        column_weights = np.zeros(len(self.scale))
+        for weight, group in zip(self.weights, self.members, strict=True):
+            column_weights[group] = weight
+        norms = cp.abs(seen)
+        if any(len(group) > 1 for group in self.members):
+            norms, weights = (
+                cp.hstack([cp.norm(seen[g], self.order) for g in self.members]),
+                self.weights,
+            )
+        else:
+            weights = column_weights
+        penalty = self.l1_ratio * (np.asarray(weights) @ norms)
+        penalty += (1 - self.l1_ratio) / 2 * (column_weights @ cp.square(seen))
+        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
+        limits = [w[low] >= self.lower[low]] if low.any() else []
+        limits += [w[high] <= self.upper[high]] if high.any() else []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            cp.Problem(cp.Minimize(self.shares @ losses + self.alpha * penalty), limits).solve(
+                cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+            )
+        return self.objective(w.value.clip(self.lower, self.upper), float(b.value))
+
+
+def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):
+    """A CSR matrix with correlated columns of mixed scale, one of them full, and its targets."""
+    X = rng.standard_normal((rows, columns)) + rng.standard_normal((rows, 1)) + 0.5
+    X *= rng.random((rows, columns)) < np.r_[1, rng.uniform(0.2, 1.8, columns - 1) * density]
+    z = X @ (rng.standard_normal(columns) * (rng.random(columns) < 0.5))
+    z = (z - z.mean()) / (z.std() + 1e-9) + 0.3
+    X *= 10 ** rng.uniform(-0.5, 0.5, columns)
+    if loss == "squared":
+        y = z + 0.5 * rng.standard_normal(rows)
+    elif loss == "poisson":
+        y = rng.poisson(np.exp(z.clip(-3, 3))).astype(float)
+    else:
+        y = (rng.random(rows) < special.expit(z)).astype(int)
+        y[:2] = 0, 1
+    return sp.csr_array(X), y
+
+
+def random_options(rng, rows, columns, bounds=True, groups=True):
+    """A random mix of the options that change the certificate."""
+    options = {"fit_intercept": bool(rng.random() < 0.7), "standardize": bool(rng.random() < 0.3)}
+    count = columns
+    if rng.random() < 0.4:
+        options["l1_ratio"] = rng.choice([0, 0.5, 1 - 1e-9])
+    if rng.random() < 0.4:
+        options["sample_weight"] = np.r_[1, 1, rng.integers(0, 4, rows - 2)]
+    if rng.random() < 0.3:
+        options["offset"] = rng.standard_normal(rows)
+    if groups and rng.random() < 0.35:
+        options["groups"] = rng.integers(0, columns // 2, columns) * 3
+        options["group_norm"] = str(rng.choice(["l2", "linf"]))
+        count = len(set(options["groups"]))
+    elif bounds and rng.random() < 0.6:
+        pairs = [
+            (-np.inf, np.inf),
+            (0, np.inf),
+            (-np.inf, 0),
+            (-0.1, 0.05),
+            (0.1, 0.1),
+            (0.05, 1e6),
+        ]
+        options["bounds"] = tuple(np.array(pairs)[rng.integers(0, len(pairs), columns)].T)
+    if rng.random() < 0.5:
+        options["penalty_weights"] = rng.uniform(0.3, 2, count) * (rng.random(count) < 0.8)
+    return options
