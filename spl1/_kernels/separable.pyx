@@ -68,6 +68,7 @@ cdef class SeparableKernel:
 
     def dual_scales(self, const double[::1] w, const double[::1] gradient):
         cdef double feasible = 1, balanced = 1, bound, size, allowed
+        cdef bint distant
         cdef Term term
         cdef Index j
         with nogil:
@@ -77,7 +78,8 @@ cdef class SeparableKernel:
                 allowed = term.l1 + term.ridge * fabs(w[j])
                 if size * feasible > term.l1 and term.ridge == 0 and isinf(bound):
                     feasible = term.l1 / size
-                if size * balanced > allowed and w[j] != bound and (allowed > 0 or isinf(bound)):
+                distant = isinf(bound) or (allowed > 0 and fabs(bound - w[j]) > fabs(w[j]))
+                if size * balanced > allowed and distant:
                     balanced = allowed / size
         return feasible, balanced
 
