@@ -14,6 +14,7 @@ if _find_spec("spl1._kernels._cython_support") is None:
 from spl1 import losses, solvers
 from spl1._api import alpha_max, path, solve
 from spl1._config import show_config
+from spl1._minimize import minimize
 from spl1._results import Fit, Path, Record
 from spl1._svmlight import read_svmlight
 
@@ -29,6 +30,7 @@ __all__ = [
     "Record",
     "alpha_max",
     "losses",
+    "minimize",
     "path",
     "read_svmlight",
     "show_config",

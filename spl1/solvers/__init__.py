@@ -1,3 +1,5 @@
 """Solver objects, which hold each published algorithm's settings. Pass one as ``solver=``."""
 
-__all__: list[str] = []
+from spl1.solvers._oba import OBA
+
+__all__ = ["OBA"]

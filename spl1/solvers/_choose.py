@@ -2,9 +2,11 @@
 
 from spl1.solvers._auto import Auto
 from spl1.solvers._base import Solver
+from spl1.solvers._oba import OBA
 
 SOLVERS: list[type[Solver]] = [
     Auto,
+    OBA,
 ]
 
 

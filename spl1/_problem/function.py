@@ -1,0 +1,171 @@
+"""The smooth part as a caller's own function, known by its value, gradient and Hessian products."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spl1._checks import as_floats
+from spl1._kernels.indices import overwrite
+from spl1._kernels.rows import dot
+from spl1._problem.hessians import Hessian
+from spl1._problem.linear import SMALL_CHANGE
+from spl1._problem.smooth import Dual, Point, Smooth
+from spl1._typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+
+# The share of its size by which a value may be wrong, if it was computed in float32.
+COARSEST_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Callables:
+    """The caller's functions, behind flat vectors that they can neither change nor keep.
+
+    `minimize` documents them.
+    """
+
+    fun: Callable[..., Any]
+    jac: Any
+    hessp: Any
+    hess_diagonal: Any
+    args: tuple[Any, ...]
+    shape: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise ValueError(f"fun must be callable, not {self.fun!r}")
+        if not callable(self.jac) and self.jac is not True:
+            raise ValueError(
+                f"jac must be callable, or True if fun returns the gradient too, not {self.jac!r}"
+            )
+        for name in ("hessp", "hess_diagonal"):
+            if (given := getattr(self, name)) is not None and not callable(given):
+                raise ValueError(f"{name} must be callable or None, not {given!r}")
+
+    def evaluate(self, x: Vector) -> tuple[float, Vector | None]:
+        """The value and the gradient, or inf and None outside the function's domain."""
+        value = self._call(self.fun, x)
+        if self.jac is True:
+            if isinstance(value, tuple | list) and len(value) == 2:
+                value, gradient = value
+            elif not isinstance(value, float) or math.isfinite(value):
+                raise ValueError("with jac=True, fun must return a pair: (value, gradient)")
+        value = _number(value)
+        if not math.isfinite(value):
+            return math.inf, None
+        gradient = self._flat("jac", gradient if self.jac is True else self._call(self.jac, x))
+        return (value, gradient) if np.isfinite(gradient).all() else (math.inf, None)
+
+    def product(self, x: Vector, vector: Vector) -> Vector:
+        if self.hessp is None:
+            raise ValueError("this solver needs hessp: give it, or use OBA(hessian='lbfgs')")
+        product = self._flat("hessp", self._call(self.hessp, x, vector))
+        if not np.isfinite(product).all():
+            raise ValueError("hessp returned NaN or inf at a point where fun is finite")
+        return product
+
+    def diagonal(self, x: Vector) -> Vector | None:
+        if self.hess_diagonal is None:
+            return None
+        diagonal = self._flat("hess_diagonal", self._call(self.hess_diagonal, x))
+        if not 0 <= diagonal.min() <= diagonal.max() < math.inf:
+            raise ValueError("hess_diagonal returned NaN, inf or a negative number")
+        return diagonal
+
+    def _call(self, function: Callable[..., Any], *vectors: Vector) -> Any:
+        with np.errstate(all="ignore"):  # trial points may well overflow, or leave the domain
+            return function(*(v.reshape(self.shape).copy() for v in vectors), *self.args)
+
+    def _flat(self, name: str, result: Any) -> Vector:
+        array = as_floats(f"the result of {name}", result)
+        if result is None or (
+            array.squeeze().shape != tuple(length for length in self.shape if length != 1)
+            and array.shape != (math.prod(self.shape),)
+        ):
+            found = "None" if result is None else f"shape {array.shape}"
+            raise ValueError(f"{name} must return the shape of x0, {self.shape}, not {found}")
+        return array.flatten()
+
+
+def _number(result: Any) -> float:
+    if result is None or isinstance(result, tuple):
+        found = "None" if result is None else "a tuple: pass jac=True if it holds the gradient"
+        raise ValueError(f"fun must return one number, not {found}")
+    array = as_floats("the result of fun", result)
+    if array.size != 1:
+        raise ValueError(f"fun must return one number, not an array of shape {array.shape}")
+    if array.item() == -math.inf:
+        raise ValueError("fun returned -inf, so it has no minimum")
+    return array.item()
+
+
+class Function(Smooth):
+    """If zero is outside the function's domain, the starting point stands in as `null`."""
+
+    def __init__(self, callables: Callables, x0: Vector) -> None:
+        self.callables, self.size = callables, len(x0)
+        self.null = self.start = self.at(NO_COLUMNS, NO_VALUES)
+        inside = math.isfinite(self.null.value)
+        if x0.any() and (not inside or self.null.gradient().any()):  # else zero is the minimiser
+            self.start = self.at(np.flatnonzero(x0), x0[x0 != 0])
+        if not math.isfinite(self.start.value):
+            raise ValueError("fun or its gradient is NaN or inf at x0")
+        if not inside:
+            self.null = self.start
+
+    def at(self, support: Columns, values: Vector) -> "FunctionPoint":
+        return FunctionPoint(self, support, values)
+
+
+class KnownGradient(Dual):
+    def __init__(self, whole: Vector) -> None:
+        self.whole = whole
+
+    def gradient(self, columns: Columns | None = None) -> Vector:
+        return self.whole if columns is None else self.whole[columns]
+
+
+class FunctionPoint(Point):
+    def __init__(self, function: Function, support: Columns, values: Vector) -> None:
+        self.function, self.support, self.values = function, support, values
+        self.x = np.zeros(function.size)
+        self.x[support] = values
+        finite = np.isfinite(values).all()
+        self.value, gradient = function.callables.evaluate(self.x) if finite else (math.inf, None)
+        self.dual = KnownGradient(np.full(function.size, np.nan) if gradient is None else gradient)
+        self.change, self.memo = 0.0, {}
+
+    def moved(self, columns: Columns, values: Vector) -> "FunctionPoint":
+        nonzeros, (changed, step) = overwrite(self.support, self.values, columns, values)
+        point = self.function.at(*nonzeros)
+        point.change = point.value - self.value
+        # By convexity the change lies between the slopes at the two ends. Where the values say
+        # otherwise, or differ too little to say anything, the trapezoid rule is the better guide.
+        first, last = dot(self.gradient(changed), step), dot(point.gradient(changed), step)
+        share = SMALL_CHANGE if first <= point.change <= last else COARSEST_ROUNDING
+        if abs(point.change) <= share * max(abs(self.value), abs(self.function.null.value)):
+            point.change = (first + last) / 2
+        return point
+
+    def hessian(self, columns: Columns | None = None) -> Hessian:
+        return FunctionHessian(self.function.callables, self.x, columns)
+
+
+class FunctionHessian(Hessian):
+    def __init__(self, callables: Callables, x: Vector, columns: Columns | None) -> None:
+        self.callables, self.x = callables, x
+        self.columns = slice(None) if columns is None else columns
+        self.size = len(x if columns is None else columns)
+
+    def times(self, vector: Vector) -> Vector:
+        spread = np.zeros(len(self.x))
+        spread[self.columns] = vector
+        return self.callables.product(self.x, spread)[self.columns]
+
+    @cached_property
+    def diagonal(self) -> Vector | None:
+        diagonal = self.callables.diagonal(self.x)
+        return None if diagonal is None else diagonal[self.columns]

@@ -1,0 +1,264 @@
+"""The orthant-based adaptive method: Algorithms 1 and 2 of
+
+N. Keskar, J. Nocedal, F. Öztoprak and A. Wächter, A second-order method for convex l1-regularized
+optimization with active set prediction (2016).
+
+Each iteration predicts the signs of the solution, takes a Newton step on that orthant face, and
+corrects the prediction until the step agrees with it. A proximal gradient step stands by.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spl1 import _checks as check
+from spl1._kernels.rows import dot
+from spl1._problem.hessians import Hessian, conjugate_gradients
+from spl1._problem.problem import Problem, Scan
+from spl1._problem.separable import SeparablePenalty
+from spl1._problem.smooth import Point
+from spl1._typing import Columns, Vector
+from spl1.solvers._base import FEATURES, Run, Solver, Step
+from spl1.solvers._lbfgs import SecantPairs
+
+FEWEST_RELEASED = 10
+MOST_CG_STEPS = 1000
+MOST_TRIALS = 100  # of any one search
+COUNTS = ("corrections", "products", "backtracks", "safeguards")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OBA(Solver):
+    """The orthant-based adaptive method of Keskar, Nocedal, Öztoprak and Wächter (2016).
+
+    It takes every loss and every kind of X, but neither bounds nor groups.
+
+    Parameters
+    ----------
+    release_fraction : float
+        The paper's eta: the share of all variables that may leave zero in the first iteration,
+        though at least ten may. The number doubles after each iteration that needs no correction.
+    cg_tol : float
+        Conjugate gradients stop when the largest residual is this share of the largest
+        subgradient, each measured against the square root of its variable's curvature.
+    damping : float
+        The share of the Hessian's diagonal that is added to it, in case it is singular.
+    safeguard_cutoff : float
+        The paper's epsilon. The search from the trial point back to the ISTA point takes the
+        latter once this share of the way is left.
+    hessian : {"exact", "lbfgs"}
+        The limited-memory BFGS model needs no Hessian-vector products.
+    memory : int
+        The steps that the BFGS model remembers.
+
+    Notes
+    -----
+    Each record of the history counts the variables `released` in its iteration and, in all so
+    far, the `corrections` (repeated subspace solves), Hessian-vector `products`, `backtracks` of
+    the projected search, and `safeguards` (trial points that were refused).
+    """
+
+    release_fraction: float = 0.01
+    cg_tol: float = 0.1
+    damping: float = 1e-8
+    safeguard_cutoff: float = 1e-4
+    hessian: str = "exact"
+    memory: int = 20
+
+    _name = "oba"
+    _takes = FEATURES - {"bounds", "groups"}
+    _max_iter = 10_000
+    _patience = 20
+
+    def __post_init__(self) -> None:
+        for name in ("release_fraction", "cg_tol", "safeguard_cutoff"):
+            if check.checked_number(name, getattr(self, name), 0, 1) == 0:
+                raise ValueError(f"{name} must be above zero")
+        check.checked_number("damping", self.damping)
+        check.checked_count("memory", self.memory, 1)
+        if not isinstance(self.hessian, str) or self.hessian not in ("exact", "lbfgs"):
+            raise ValueError(f"hessian must be 'exact' or 'lbfgs', not {self.hessian!r}")
+
+    def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
+        quota = max(FEWEST_RELEASED, int(self.release_fraction * problem.smooth.size))  # tau
+        pairs = SecantPairs(problem, start, self.memory) if self.hessian == "lbfgs" else None
+        safeguard = Safeguard(self.safeguard_cutoff)
+        point, counts, products = start, Counter(dict.fromkeys(COUNTS, 0)), 0
+        while True:
+            scan = problem.scan(point)
+            face, released = select(scan, quota)
+            columns = scan.columns[face]
+            hessian = pairs.hessian(columns) if pairs else _exact_hessian(point, columns, products)
+            model = OrthantModel(scan, face, hessian, self.damping)
+            if not model.subgradient.any():
+                return
+            direction, corrections = corrective_cycle(model, self.cg_tol, run)
+            if not corrections:
+                quota = min(2 * quota, problem.smooth.size)
+            trial = scan.w.copy()
+            trial[face], backtracks = projected_search(model, direction)
+            safeguard.lipschitz = safeguard.lipschitz or model.steepest_curvature()
+            if (moved := safeguard.next_point(point, scan, trial)) is None:
+                return
+            point, products = moved, model.products
+            if pairs:
+                pairs.advance(point)
+            counts.update(corrections=corrections, products=products, backtracks=backtracks)
+            yield Step(point, {**counts, "safeguards": safeguard.refusals, "released": released})
+
+
+def select(scan: Scan, quota: int) -> tuple[Columns, int]:
+    """The variables that may move, as places in the scan, and how many of them are released.
+
+    They are the free ones, which are not at a kink of the penalty, and the `quota` others with
+    the largest subgradients.
+    """
+    free = scan.penalty.face(scan.w).free
+    urge = np.abs(scan.penalty.subgradient(scan.w, scan.gradient))
+    urge[free] = 0
+    unsure = np.flatnonzero(urge)
+    if len(unsure) > quota:
+        unsure = unsure[np.argpartition(urge[unsure], -quota)[-quota:]]
+    return np.sort(np.concatenate([free, unsure])), len(unsure)
+
+
+def _exact_hessian(point: Point, columns: Columns, expected_products: int) -> Hessian:
+    hessian = point.fast_hessian(columns, fresh=False)
+    return hessian.dense() if hessian.products_to_densify() < expected_products else hessian
+
+
+class OrthantModel:
+    """The quadratic model of the objective on the variables that may move.
+
+    Attributes
+    ----------
+    signs : the predicted orthant, zeta.
+    low, high : its limits. Unpenalised variables have none.
+    products : how many have been taken with the Hessian.
+    """
+
+    def __init__(self, scan: Scan, face: Columns, hessian: Hessian, damping: float) -> None:
+        penalty = scan.penalty.on(face)
+        assert isinstance(penalty, SeparablePenalty)
+        self.w, self.hessian, self.products = scan.w[face], hessian, 0
+        self.subgradient = penalty.subgradient(self.w, scan.gradient[face])
+        self.signs = np.where(self.w != 0, np.sign(self.w), np.where(self.subgradient > 0, -1, 1))
+        orthant = penalty.face(self.signs)
+        self.low, self.high = orthant.low, orthant.high
+        diagonal = hessian.diagonal
+        if diagonal is None:
+            self.shift = 0.0
+            diagonal = np.full(len(face), self._curvature_along(self.subgradient))
+        self.shift = orthant.curvature + damping * diagonal
+        self.diagonal = diagonal + self.shift
+
+    def times(self, vector: Vector) -> Vector:
+        self.products += 1
+        return self.hessian.times(vector) + self.shift * vector
+
+    def change(self, step: Vector) -> float:
+        """The model's rise over a step that stays in the orthant."""
+        return dot(step, self.subgradient + self.times(step) / 2)
+
+    def steepest_curvature(self) -> float:
+        """A lower bound on the gradient's Lipschitz constant, from which to search for it."""
+        return max(self._curvature_along(self.subgradient), self.diagonal.max())
+
+    def _curvature_along(self, vector: Vector) -> float:
+        return dot(vector, self.times(vector)) / (dot(vector, vector) or 1)
+
+    def minimiser(self, moving: Vector, guess: Vector, tol: float, run: Run) -> Vector:
+        """Problem (10): the Newton step of the `moving` variables, by conjugate gradients."""
+        units = np.divide(moving, np.sqrt(self.diagonal), 0 * moving, where=self.diagonal > 0)
+        residual = -moving * self.subgradient
+        enough = tol * np.abs(units * residual).max()
+        if guess.any():  # start from its best multiple
+            product = moving * self.times(guess)
+            curvature = dot(guess, product)
+            length = max(dot(guess, residual), 0) / curvature if curvature > 0 else 0
+            guess, residual = length * guess, residual - length * product
+
+        def finished(residual: Vector) -> bool:
+            return np.abs(units * residual).max() <= enough or run.expired()
+
+        if guess.any() and finished(residual):
+            return guess
+        step, _ = conjugate_gradients(
+            lambda v: moving * self.times(v), residual, self.diagonal, finished, MOST_CG_STEPS
+        )
+        return guess + step
+
+
+def corrective_cycle(model: OrthantModel, tol: float, run: Run) -> tuple[Vector, int]:
+    """A Newton step that takes every released variable the predicted way, or leaves it at zero.
+
+    Also returns how many times the step had to be computed again.
+    """
+    moving, direction, corrections = np.ones(len(model.w)), np.zeros(len(model.w)), 0
+    released = (model.w == 0) & (model.low == 0) | (model.w == 0) & (model.high == 0)
+    while True:
+        direction = model.minimiser(moving, direction, tol, run)
+        wrong = released & (model.signs * direction <= 0)
+        if not wrong.any():
+            return direction, corrections
+        moving[wrong], direction[wrong], released[wrong] = 0, 0, False
+        corrections += 1
+
+
+def projected_search(model: OrthantModel, direction: Vector) -> tuple[Vector, int]:
+    """Halve the step until its projection on the orthant lowers the model. Count the halvings."""
+    for halvings in range(MOST_TRIALS):
+        unprojected = model.w + direction / 2**halvings
+        w = unprojected.clip(model.low, model.high)
+        # Conjugate gradients have lowered the model all along the direction itself.
+        if np.array_equal(w, unprojected) or model.change(w - model.w) <= 0:
+            return w, halvings
+    return model.w, MOST_TRIALS
+
+
+@dataclass
+class Safeguard:
+    """Algorithm 2: every step must gain what an ISTA step is sure to gain.
+
+    Attributes
+    ----------
+    lipschitz : the estimate of L. It is put to the test only when a trial point falls short.
+    """
+
+    cutoff: float
+    lipschitz: float = 0.0
+    refusals: int = 0
+
+    def next_point(self, point: Point, scan: Scan, trial: Vector) -> Point | None:
+        """The trial point, or the nearest on the way to the ISTA point that gains enough."""
+
+        def visit(w: Vector) -> tuple[Point, float]:
+            moved = point.moved(scan.columns, w)
+            return moved, moved.change + scan.penalty.change(scan.w, w)
+
+        candidate, change = visit(trial)
+        self.lipschitz = self.lipschitz or 1.0
+        for _ in range(MOST_TRIALS):
+            ista = scan.penalty.prox(scan.w, scan.gradient, self.lipschitz)
+            step = ista - scan.w
+            # Gamma of (14), less the objective here.
+            bound = dot(step, scan.gradient + self.lipschitz / 2 * step)
+            bound += scan.penalty.change(scan.w, ista)
+            if change <= bound:
+                return candidate
+            fallback, fallback_change = visit(ista)
+            if fallback_change <= bound:
+                break
+            self.lipschitz *= 4
+        else:
+            return None
+        self.refusals += 1
+        for halvings in range(1, 1 + int(-math.log2(self.cutoff))):
+            candidate, change = visit(ista + (trial - ista) / 2**halvings)
+            if change <= bound:
+                return candidate
+        self.lipschitz /= 16  # the model is of no use here, so let the ISTA steps grow
+        return fallback if step.any() else None
