@@ -39,6 +39,7 @@ kernels = [
   'packed',
   'rows',
   'separable',
+  'softmax',
   'survey',
   'svmlight',
   'sweeps',

@@ -134,7 +134,20 @@ def binary_targets(y: Any, weights: Vector) -> tuple[NDArray[Any], Vector]:
     return np.sort(classes), first * (2 * sign) - sign
 
 
-def checked_bounds(bounds: Any, columns: int) -> tuple[Vector, Vector]:
+def class_targets(y: Any, weights: Vector) -> tuple[NDArray[Any], Vector]:
+    """The sorted classes, and y as their numbers."""
+    labels = checked_labels("y", y, len(weights), "rows of X")
+    classes, places = np.unique(labels, return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"y needs two or more classes, but has 1 class: {classes.tolist()[0]!r}")
+    if len(empty := classes[np.bincount(places, weights) == 0]):
+        raise ValueError(f"class {empty.tolist()[0]!r} has no weight: its sample_weight is all 0")
+    return classes, places.astype(float)
+
+
+def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Vector, Vector]:
+    """Each side as a flat vector, for coefficients of this shape."""
+    columns = shape[-1]
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
@@ -144,11 +157,10 @@ def checked_bounds(bounds: Any, columns: int) -> tuple[Vector, Vector]:
         array = as_floats("bounds", absent if side is None else side)
         if np.isnan(array).any() or (array == -absent).any():
             raise ValueError("bounds must not hold NaN, a lower bound of inf, or an upper of -inf")
-        sides.append(
-            one_for_each("bounds", array, columns, "columns of X")
-            if array.ndim
-            else np.full(columns, array)
-        )
+        if array.ndim and array.shape != shape:
+            array = one_for_each("bounds", array, columns, "columns of X")
+        sides.append(np.full(shape, array).ravel())
     if len(crossed := np.flatnonzero(sides[0] > sides[1])):
-        raise ValueError(f"bounds has its lower side above its upper in column {crossed[0]}")
+        column = crossed[0] % columns
+        raise ValueError(f"bounds has its lower side above its upper in column {column}")
     return sides[0], sides[1]

@@ -79,7 +79,7 @@ def _summary(setup: Setup, outcome: Outcome) -> Fit:
     """A fit but for its coefficients, which a path keeps sparsely."""
     return Fit(
         coef=NO_VALUES,
-        intercept=outcome.point.intercept,
+        intercept=setup.intercept(outcome.point),
         objective=outcome.certificate.objective,
         gap=outcome.certificate.gap,
         converged=outcome.shortfall is None,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
 from spl1._checks import checked_offset
 from spl1._matrix import as_matrix
@@ -27,4 +28,6 @@ def linear_predictions(X: Any, coef: Vector, intercept: Any, offset: ArrayLike |
 def mean_prediction(loss: str | Loss | None, z: Vector) -> Vector:
     if loss is None:
         return z
+    if loss == "multinomial":
+        return softmax(z, axis=1)
     return (LOSSES[loss] if isinstance(loss, str) else loss).mean(z)

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from spl1 import _checks as check
-from spl1._matrix import as_matrix
+from spl1._matrix import Matrix, as_matrix
 from spl1._problem.groups import GROUP_NORMS
-from spl1._problem.linear import LinearModel
+from spl1._problem.linear import LinearModel, LinearPoint
 from spl1._problem.losses import LOSSES, Loss
+from spl1._problem.multinomial import MultinomialSamples
 from spl1._problem.penalty import Penalty
 from spl1._problem.problem import Problem
 from spl1._problem.samples import LocalSamples
@@ -100,25 +101,37 @@ class Setup:
             unscaled = np.where(values >= upper / scale, upper, unscaled)
         return support, unscaled
 
+    def intercept(self, point: Point) -> Any:
+        """A point's intercept, or one for each class, shifted to sum to zero."""
+        if len(self.shape) == 1:
+            return point.intercept
+        assert isinstance(point, LinearPoint)
+        return point.state.intercepts - point.state.intercepts.mean()
+
 
 def set_up(X: Any, y: Any, model: Model) -> Setup:
     """Check the data and the model's options, and pose the problem with alpha = 1."""
     smooth, classes, scale = _smooth_part(X, y, model)
-    bounds = None if model.bounds is None else check.checked_bounds(model.bounds, smooth.size)
-    penalty = penalty_of(model, smooth.size, bounds, scale)
-    return Setup(Problem(smooth, penalty), (smooth.size,), model.loss, classes, scale, bounds)
+    shape: tuple[int, ...] = (smooth.size,)
+    if model.loss == "multinomial" and classes is not None:
+        shape = len(classes), smooth.size // len(classes)
+    bounds = None if model.bounds is None else check.checked_bounds(model.bounds, shape)
+    penalty = penalty_of(model, shape, bounds, scale)
+    return Setup(Problem(smooth, penalty), shape, model.loss, classes, scale, bounds)
 
 
 def _smooth_part(X: Any, y: Any, model: Model) -> tuple[Smooth, NDArray[Any] | None, Vector | None]:
     loss = LOSSES.get(model.loss) if isinstance(model.loss, str) else model.loss
-    if not isinstance(loss, Loss):
-        names = ", ".join(map(repr, LOSSES))
+    if not isinstance(loss, Loss) and model.loss != "multinomial":
+        names = ", ".join(map(repr, [*LOSSES, "multinomial"]))
         raise ValueError(f"loss must be one of {names} or a Loss object, not {model.loss!r}")
     matrix = as_matrix(X)
     rows = matrix.shape[0]
     if 0 in matrix.shape:
         raise ValueError(f"X needs at least one row and one column, but has shape {matrix.shape}")
     weights = check.normalised_weights(model.sample_weight, rows)
+    if loss is None:
+        return _multinomial_part(matrix, y, weights, model)
     if loss.binary:
         classes, targets = check.binary_targets(y, weights)
     else:
@@ -136,9 +149,23 @@ def _smooth_part(X: Any, y: Any, model: Model) -> tuple[Smooth, NDArray[Any] | N
     return smooth, classes, smooth.scale
 
 
+def _multinomial_part(
+    matrix: Matrix, y: Any, weights: Vector, model: Model
+) -> tuple[Smooth, NDArray[Any], Vector | None]:
+    classes, labels = check.class_targets(y, weights)
+    given = 0.0 if model.offset is None else model.offset
+    offset = np.ascontiguousarray(check.checked_offset(given, (len(labels), len(classes))).T)
+    fit_intercept = check.checked_flag("fit_intercept", model.fit_intercept)
+    samples = MultinomialSamples(matrix, labels, weights, offset, fit_intercept)
+    smooth = LinearModel(samples, False, check.checked_flag("standardize", model.standardize))
+    return smooth, classes, smooth.scale
+
+
 def penalty_of(
-    model: Model, columns: int, bounds: tuple[Vector, Vector] | None, scale: Vector | None
+    model: Model, shape: tuple[int, ...], bounds: tuple[Vector, Vector] | None, scale: Vector | None
 ) -> Penalty:
+    """The penalty on a `coef` of this shape. A column's weight and group hold for every class."""
+    columns, classes = shape[-1], math.prod(shape[:-1])
     l1_ratio = check.checked_number("l1_ratio", model.l1_ratio, 0, 1)
     if not isinstance(model.group_norm, str) or model.group_norm not in GROUP_NORMS:
         raise ValueError(f"group_norm must be 'l2' or 'linf', not {model.group_norm!r}")
@@ -147,10 +174,11 @@ def penalty_of(
         names, labels = np.unique(labels, return_inverse=True)
         given = 1.0 if model.penalty_weights is None else model.penalty_weights
         group_weights = check.checked_weights("penalty_weights", given, len(names), "groups")
-        return GROUP_NORMS[model.group_norm](1.0, l1_ratio, labels, group_weights)
+        return GROUP_NORMS[model.group_norm](1.0, l1_ratio, np.tile(labels, classes), group_weights)
     weights = model.penalty_weights
     if weights is not None:
         weights = check.checked_weights("penalty_weights", weights, columns, "columns of X")
+        weights = np.tile(weights, classes)
     if bounds is not None and scale is not None:
         bounds = bounds[0] / scale, bounds[1] / scale
     return SeparablePenalty(1.0, l1_ratio, weights, *(bounds or ()))

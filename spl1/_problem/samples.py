@@ -104,12 +104,7 @@ class LocalSamples:
         return self.matrix.survey(vector)
 
     def standardize(self) -> Vector:
-        means, variances = self.matrix.moments(self.weights, 1.0)
-        if variances is None:
-            raise ValueError("standardize needs the entries of X, which a LinearOperator hides")
-        scale = standardizing_scale(means, variances)
-        self.matrix.rescale(scale)
-        return scale
+        return standardize_columns(self.matrix, self.weights)
 
     def times(self, values: Vector, columns: Columns | None) -> Vector:
         return self.matrix.times(values, columns)
@@ -170,6 +165,15 @@ class LocalSamples:
         if pack.curvature is state.curvatures:
             return True
         return rows.distance(pack.curvature, state.curvatures) <= tolerance * pack.total
+
+
+def standardize_columns(matrix: Matrix, weights: Vector) -> Vector:
+    means, variances = matrix.moments(weights, 1.0)
+    if variances is None:
+        raise ValueError("standardize needs the entries of X, which a LinearOperator hides")
+    scale = standardizing_scale(means, variances)
+    matrix.rescale(scale)
+    return scale
 
 
 def standardizing_scale(means: Vector, variances: Vector) -> Vector:

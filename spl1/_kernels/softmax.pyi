@@ -1,0 +1,9 @@
+from spl1._typing import Vector
+
+def evaluate(
+    labels: Vector, weights: Vector, base: Vector, change: Vector, shift: Vector
+) -> tuple[float, Vector, Vector, Vector, Vector]: ...
+def product(
+    labels: Vector, weights: Vector, p: Vector, change: Vector, shift: Vector
+) -> Vector: ...
+def slack(labels: Vector, weights: Vector, log_p: Vector, dual: Vector, scale: float) -> float: ...

@@ -1,0 +1,194 @@
+"""The multinomial loss, log(sum(exp(z))) - z[y], as `Samples` for a linear model.
+
+The coefficient of class k and column j is number k * columns + j, and a vector of rows is a table
+of shape (classes, rows). The intercepts are eliminated here: every state is at the best ones, so
+the linear model above runs as if it had none.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spl1._kernels import rows, softmax
+from spl1._kernels.rows import dot
+from spl1._matrix import Matrix
+from spl1._problem.hessians import Hessian, solve_dense
+from spl1._problem.losses import LOSSES, Sums
+from spl1._problem.samples import standardize_columns
+from spl1._threads import serial_blas
+from spl1._typing import Columns, Vector
+
+
+@dataclass(frozen=True)
+class Softmax:
+    """The loss at some predictions. `curvatures` are the diagonals of the rows' Hessians."""
+
+    labels: Vector
+    weights: Vector
+    intercepts: Vector
+    value: float
+    log_p: Vector
+    p: Vector
+    slopes: Vector
+    curvatures: Vector
+
+    def moved(self, change: Vector, shift: Vector) -> "Softmax":
+        tables = softmax.evaluate(self.labels, self.weights, self.log_p, change, shift)
+        return Softmax(self.labels, self.weights, self.intercepts + shift, *tables)
+
+    def product(self, change: Vector, shift: Vector) -> Vector:
+        """How the slopes change with the predictions and the intercepts, to first order."""
+        return softmax.product(self.labels, self.weights, self.p, change, shift)
+
+    @cached_property
+    def intercept_slopes(self) -> Vector:
+        return self.slopes.sum(axis=1)
+
+    @cached_property
+    def intercept_hessian(self) -> Vector:
+        """A graph Laplacian, so its diagonal follows from the rest without cancellation."""
+        with serial_blas():
+            hessian = -((self.p * self.weights) @ self.p.T)
+        np.fill_diagonal(hessian, 0)
+        np.fill_diagonal(hessian, -hessian.sum(axis=1))
+        return hessian
+
+    def intercept_step(self, slopes: Vector, reach: float = math.inf) -> Vector:
+        """Newton's step against these slopes, damped so that it moves none much beyond `reach`."""
+        hessian = self.intercept_hessian + np.diag(np.abs(slopes) / reach)
+        held = self.intercept_hessian.diagonal().argmax()  # only differences matter
+        hessian[held], hessian[:, held] = 0, 0
+        return solve_dense(hessian, -slopes)
+
+
+class MultinomialSamples:
+    """`labels` are class numbers, and `offset` has a line for each class."""
+
+    loss = LOSSES["logistic"]  # what each class sees while the others are held
+
+    def __init__(
+        self, matrix: Matrix, labels: Vector, weights: Vector, offset: Vector, fit_intercept: bool
+    ) -> None:
+        self.matrix, self.labels, self.weights, self.offset = matrix, labels, weights, offset
+        self.fit_intercept, self.classes = fit_intercept, len(offset)
+        self.shape = matrix.shape[0], self.classes * matrix.shape[1]
+        self.norms: Vector | None = None
+        self._no_change, self._no_shift = np.zeros(offset.shape), np.zeros(self.classes)
+
+    def by_class(self, columns: Columns | None) -> Iterator[tuple[slice, Columns | None]]:
+        """For each class, where its coefficients are among these, and their columns of X."""
+        firsts = np.arange(self.classes + 1) * self.matrix.shape[1]
+        cuts = firsts if columns is None else columns.searchsorted(firsts)
+        for first, part in zip(firsts, map(slice, cuts[:-1], cuts[1:]), strict=False):
+            yield part, None if columns is None else columns[part] - first
+
+    def survey(self, vector: Vector) -> Vector:
+        self.matrix.survey(vector[0])
+        if self.matrix.norms is not None:
+            self.norms = np.tile(self.matrix.norms, self.classes)
+        return self.correlate(vector, None)
+
+    def standardize(self) -> Vector:
+        scale = np.tile(standardize_columns(self.matrix, self.weights), self.classes)
+        assert self.norms is not None
+        self.norms = self.norms * scale
+        return scale
+
+    def times(self, values: Vector, columns: Columns | None) -> Vector:
+        table = np.empty(self.offset.shape)
+        for line, (part, own) in zip(table, self.by_class(columns), strict=True):
+            line[:] = self.matrix.times(values[part], own)
+        return table
+
+    def correlate(self, vector: Vector, columns: Columns | None) -> Vector:
+        pairs = zip(vector, self.by_class(columns), strict=True)
+        return np.concatenate([self.matrix.correlate(line, own) for line, (_, own) in pairs])
+
+    def dot(self, left: Vector, right: Vector) -> float:
+        return dot(left.ravel(), right.ravel())
+
+    def drift(self, new: Vector, old: Vector) -> tuple[float, float]:
+        return rows.drift(new.ravel(), old.ravel())
+
+    def evaluate(
+        self, state: Softmax | None, change: Vector | None, shift: float
+    ) -> tuple[Softmax, Sums]:
+        change = self._no_change if change is None else change
+        if state is None:
+            zero = self._no_shift
+            tables = softmax.evaluate(self.labels, self.weights, self.offset, change, zero)
+            new = self._null = self._settle(Softmax(self.labels, self.weights, zero, *tables), 0)
+        else:
+            new = state.moved(change, self._following(state, change, state.intercept_slopes))
+            # A warm start is reached from the null state, and may need no further step.
+            share = 0 if state is self._null else 1e-3
+            new = self._settle(new, share * abs(new.value - state.value))
+        return new, Sums(new.value, 0.0, 0.0)
+
+    def _following(self, state: Softmax, change: Vector | None, slopes: Vector) -> Vector:
+        """The shift that cancels the intercepts' slopes after a change, to first order."""
+        if not self.fit_intercept:
+            return self._no_shift
+        if change is not None:
+            slopes = slopes + state.product(change, self._no_shift).sum(axis=1)
+        return state.intercept_step(slopes)
+
+    def _settle(self, state: Softmax, negligible: float) -> Softmax:
+        """Take damped Newton steps on the intercepts until a negligible amount is left to gain."""
+        reach = 2.0
+        for _ in range(200 if self.fit_intercept and math.isfinite(state.value) else 0):
+            step = state.intercept_step(state.intercept_slopes, reach)
+            length, gain = np.ptp(step), -dot(state.intercept_slopes, step)
+            # The dual makes up for the rest to first order, which needs a short step to be valid.
+            if length < 0.1 and gain <= negligible + 1e-24 * state.value:
+                break
+            trial = state.moved(self._no_change, step)
+            if length < 1 or trial.value < state.value:  # a short step gains, if only by rounding
+                state, reach = trial, max(reach, 3 * length)
+            else:
+                reach /= 4
+            if length < 1e-8:  # the next would be lost in rounding
+                break
+        return state
+
+    def curvature_dot(self, state: Softmax, change: Vector) -> float:
+        return 0.0  # each row's Hessian sums to zero
+
+    def slopes(self, state: Softmax, change: Vector | None, shift: float) -> Vector:
+        following = self._following(state, change, state.intercept_slopes)
+        if change is None and not following.any():
+            return state.slopes
+        slopes = state.product(self._no_change if change is None else change, following)
+        slopes += state.slopes
+        return slopes
+
+    def slack(self, state: Softmax, dual: Vector, scale: float) -> float:
+        return state.value + softmax.slack(self.labels, self.weights, state.log_p, dual, scale)
+
+    def moments(
+        self, state: Softmax, columns: Columns | None, centred: bool
+    ) -> tuple[Vector, Vector | None]:
+        """Each class is centred by its own intercept alone, which bounds the diagonal above."""
+        parts = [
+            self.matrix.moments(line, self.fit_intercept * line.sum(), own)
+            for line, (_, own) in zip(state.curvatures, self.by_class(columns), strict=True)
+        ]
+        means, squares = zip(*parts, strict=True)
+        return np.concatenate(means), None if self.norms is None else np.concatenate(squares)
+
+    def curvature_product(
+        self, state: Softmax, values: Vector, columns: Columns | None, shift: float
+    ) -> tuple[Vector, float]:
+        change = self.times(values, columns)
+        if self.fit_intercept:  # a column's mean may dwarf its spread
+            change -= change.mean(axis=1, keepdims=True)
+        weighted = state.product(change, self._following(state, change, self._no_shift))
+        return self.correlate(weighted, columns), 0.0
+
+    def fast_hessian(
+        self, state: Softmax, columns: Columns, centred: bool, fresh: bool
+    ) -> Hessian | None:
+        return None
