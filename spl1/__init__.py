@@ -21,13 +21,27 @@ from spl1._svmlight import read_svmlight
 # These are imported on first use, so that `import spl1` does not import scikit-learn.
 _LAZY = {
     "ConvergenceWarning": "sklearn.exceptions",
+    "ElasticNet": "spl1._estimators",
+    "ElasticNetCV": "spl1._estimators",
+    "GroupLasso": "spl1._estimators",
+    "Lasso": "spl1._estimators",
+    "LassoCV": "spl1._estimators",
+    "SparseLogisticRegression": "spl1._estimators",
+    "SparseLogisticRegressionCV": "spl1._estimators",
 }
 
 __all__ = [
     "ConvergenceWarning",
+    "ElasticNet",
+    "ElasticNetCV",
     "Fit",
+    "GroupLasso",
+    "Lasso",
+    "LassoCV",
     "Path",
     "Record",
+    "SparseLogisticRegression",
+    "SparseLogisticRegressionCV",
     "alpha_max",
     "losses",
     "minimize",

@@ -159,8 +159,7 @@ def path(
     """
     controls = Controls(**_take(options, Controls))
     model, run = _model(options, "path"), controls.new_run()
-    counted = isinstance(alphas, numbers.Integral)
-    grid = _ratios(alphas, min_ratio) if counted else _sorted_alphas(alphas)
+    grid, counted = alpha_grid(alphas, min_ratio)
     chosen = choose_solver(solver, model.features(X))
     with share_of_cores():
         setup = set_up(X, y, model)
@@ -208,6 +207,12 @@ def _model(options: dict[str, Any], function: str) -> Model:
     if options:
         raise TypeError(f"{function}() got an unexpected keyword argument {min(options)!r}")
     return model
+
+
+def alpha_grid(alphas: Any, min_ratio: Any) -> tuple[np.ndarray, bool]:
+    """The falling alphas that `path`'s arguments ask for, and whether in units of alpha_max."""
+    counted = isinstance(alphas, numbers.Integral)
+    return _ratios(alphas, min_ratio) if counted else _sorted_alphas(alphas), counted
 
 
 def _ratios(count: Any, min_ratio: Any) -> np.ndarray:

@@ -35,7 +35,7 @@ def checked_flag(name: str, value: Any) -> bool:
 
 def as_floats(name: str, values: Any) -> Vector:
     try:
-        if np.iscomplexobj(values) or np.ma.is_masked(values):
+        if np.iscomplexobj(np.asarray(values)) or np.ma.is_masked(values):
             raise TypeError("it has complex or masked entries")
         return np.require(np.asarray(values, dtype=float), requirements=["C", "A"])
     except (TypeError, ValueError) as error:

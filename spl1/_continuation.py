@@ -11,7 +11,7 @@ from spl1._problem.smooth import Point
 from spl1.solvers._auto import Auto
 from spl1.solvers._base import Run
 
-_NO_TOP = "there is no alpha_max when {}, so a path needs its alphas given as a list"
+_NO_TOP = "there is no alpha_max when {}, so alpha, or a list of alphas, must be given"
 
 
 def follow(

@@ -101,6 +101,18 @@ def thread_count() -> int:
 
 
 @cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+@contextmanager
+def at_most_threads(count: int) -> Iterator[None]:
+    """Lower the kernels' limit, for the calling Python thread alone."""
+    with _openmp().limit(limits=min(count, thread_count())):
+        yield
+
+
+@cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 

@@ -1,0 +1,17 @@
+"""scikit-learn estimators over `solve` and `path`."""
+
+from spl1._estimators.classifiers import SparseLogisticRegression, SparseLogisticRegressionCV
+from spl1._estimators.regressors import ElasticNet, ElasticNetCV, GroupLasso, Lasso, LassoCV
+
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GroupLasso",
+    "Lasso",
+    "LassoCV",
+    "SparseLogisticRegression",
+    "SparseLogisticRegressionCV",
+]
+
+for _name in __all__:
+    globals()[_name].__module__ = "spl1"  # so that pickles outlive a move of these modules

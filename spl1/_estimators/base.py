@@ -1,0 +1,152 @@
+"""What every estimator shares: the options of `solve`, the fitted attributes and Xw + b."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from spl1 import _checks as check
+from spl1._api import alpha_max, solve
+from spl1._estimators.data import Data, checked_matrix, training_data
+from spl1._estimators.parallel import run_all
+from spl1._fitting import Controls
+from spl1._prediction import linear_predictions
+from spl1._results import Fit, Record
+from spl1._setup import Model
+from spl1._typing import Vector
+from spl1.solvers._base import Solver
+
+DEFAULT_RATIO = 0.01  # of alpha_max. No fixed alpha suits both tf-idf and raw counts.
+
+Options = dict[str, Any]
+
+
+# As dataclasses, the estimators get the plain `__init__` that scikit-learn asks for.
+@dataclass(kw_only=True, repr=False, eq=False)
+class LinearEstimator(BaseEstimator, ABC):
+    solver: str | Solver = "auto"
+    penalty_weights: ArrayLike | None = None
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None
+    fit_intercept: bool = True
+    standardize: bool = False
+    tol: float = 1e-4
+    max_iter: int | None = None
+    max_time: float | None = None
+    warm_start: bool = False
+    random_state: int | np.random.Generator | None = 0
+    callback: Callable[[Record], Any] | None = None
+    verbose: bool = False
+
+    # In cross-validation: held-out rows and their Xw + b, found for a whole path at once.
+    _known = cast("tuple[Any, Vector] | None", None)  # an annotation would make it a parameter
+
+    @abstractmethod
+    def _targets(self, data: Data) -> list[Options]:
+        """The `y`, `loss` and `offset` of each problem: one, or one for each class."""
+
+    @abstractmethod
+    def _losses(self, y: Any, z: Vector) -> Vector:
+        """The loss of each row, for cross-validation's default score."""
+
+    @abstractmethod
+    def _set_coefficients(self, fits: list[Fit]) -> None: ...
+
+    def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        return training_data(self, X, y, sample_weight, offset)
+
+    def _problems(self, data: Data, **changes: Any) -> list[Options]:
+        """The arguments of `alpha_max` for each problem."""
+        shared = {"X": data.X, "sample_weight": data.weights, **self._options(Model), **changes}
+        return [shared | target for target in self._targets(data)]
+
+    def _options(self, kind: type) -> Options:
+        names = (field.name for field in fields(kind))
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+    def _controls(self) -> Options:
+        return {"solver": self.solver, **self._options(Controls)}
+
+    def _solve(self, problems: list[Options], alpha: float) -> None:
+        starts: Any = [None] * len(problems)
+        if check.checked_flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
+            starts = self._warm_starts(len(problems))
+        tasks = [
+            (problem | self._controls() | {"alpha": alpha, "init": start},)
+            for problem, start in zip(problems, starts, strict=True)
+        ]
+        self._adopt(run_all(partial(_call, solve), tasks, getattr(self, "n_jobs", None)))
+
+    def _warm_starts(self, problems: int) -> Any:
+        if problems > 1 and len(self.coef_) != problems:
+            raise ValueError("warm_start needs the same classes as the earlier fit had")
+        return self.coef_ if problems > 1 else [self.coef_]
+
+    def _adopt(self, fits: list[Fit]) -> None:
+        self.coef_: Vector
+        self.intercept_: Any
+        self._set_coefficients(fits)
+        self.alpha_ = fits[0].alpha
+        self.objective_ = sum(fit.objective for fit in fits)
+        self.dual_gap_ = sum(fit.gap for fit in fits)
+        self.converged_ = all(fit.converged for fit in fits)
+        self.n_iter_ = max(fit.n_iter for fit in fits)
+
+    def _linear(self, X: Any, offset: ArrayLike | None) -> Vector:
+        """X @ coef_.T + intercept_ + offset, as a vector if the model has one row."""
+        if self._known is not None and X is self._known[0] and offset is None:
+            return self._known[1]
+        check_is_fitted(self, "coef_")
+        coef = self.coef_[0] if self.coef_.shape[:-1] == (1,) else self.coef_
+        X = checked_matrix(self, X, reset=False)
+        return linear_predictions(X, coef, self.intercept_, offset)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+@dataclass(repr=False, eq=False)
+class OneAlpha(LinearEstimator):
+    alpha: float | None = None
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : sparse matrix, array or DataFrame of shape (rows, columns)
+        y : array-like of shape (rows,)
+        sample_weight : array-like of shape (rows,), optional
+        offset : array-like of shape (rows,), or (rows, classes) for three or more, optional
+
+        Returns
+        -------
+        self
+        """
+        problems = self._problems(self._data(X, y, sample_weight, offset))
+        alpha = self.alpha
+        self._solve(problems, DEFAULT_RATIO * top_alpha(problems) if alpha is None else alpha)
+        return self
+
+
+def top_alpha(problems: list[Options]) -> float:
+    """The least alpha that leaves every problem without a penalised coefficient."""
+    return max(alpha_max(**problem) for problem in problems)
+
+
+def _call(function: Callable[..., Any], options: Options) -> Any:
+    return function(**options)

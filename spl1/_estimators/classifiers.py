@@ -1,0 +1,171 @@
+"""Estimators for labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import ClassifierMixin
+
+from spl1._checks import checked_offset
+from spl1._estimators.base import LinearEstimator, OneAlpha, Options
+from spl1._estimators.cross_validation import CrossValidated
+from spl1._estimators.data import Data, with_classes
+from spl1._prediction import mean_prediction
+from spl1._problem.losses import Loss
+from spl1._results import Fit
+from spl1._typing import Vector
+
+TINY = float(np.finfo(float).tiny)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Classifier(ClassifierMixin, LinearEstimator):
+    loss: str | Loss = "logistic"
+    multi_class: str = "auto"
+    class_weight: dict[Any, float] | str | None = None
+    groups: ArrayLike | None = None
+    group_norm: str = "l2"
+
+    def decision_function(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
+        """Return ``X @ coef_.T + intercept_ + offset``.
+
+        Parameters
+        ----------
+        X : sparse matrix, array or DataFrame of shape (rows, columns)
+        offset : array-like, optional
+
+        Returns
+        -------
+        ndarray of shape (rows, classes), or (rows,) for two classes: positive for the second
+        """
+        return self._linear(X, offset)
+
+    def predict(self, X: Any, *, offset: ArrayLike | None = None) -> NDArray[Any]:
+        """Return the likeliest label of each row. The arguments are `decision_function`'s."""
+        z = self._linear(X, offset)
+        return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]
+
+    def predict_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
+        """Return a column of probabilities for each class, in the order of `classes_`."""
+        return self._probabilities(self._linear(X, offset))
+
+    def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
+        """Return the logarithm of `predict_proba`."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.predict_proba(X, offset=offset))
+
+    def _probabilities(self, z: Vector) -> Vector:
+        if z.ndim == 1:
+            positive = mean_prediction(self.loss, z)
+            return np.column_stack([1 - positive, positive])
+        if self._multinomial():
+            return mean_prediction("multinomial", z)
+        each = np.maximum(mean_prediction(self.loss, z.ravel()), TINY).reshape(z.shape)
+        return each / each.sum(axis=1, keepdims=True)
+
+    def _multinomial(self) -> bool:
+        return len(self.classes_) > 2 and self.multi_class != "ovr" and self.loss == "logistic"
+
+    def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        custom = isinstance(self.loss, Loss) and self.loss.binary
+        if not custom and self.loss not in ("logistic", "probit"):
+            raise ValueError(
+                f"loss must be 'logistic', 'probit' or a binary Loss, not {self.loss!r}"
+            )
+        if self.multi_class not in ("auto", "ovr"):
+            raise ValueError(f"multi_class must be 'auto' or 'ovr', not {self.multi_class!r}")
+        data = with_classes(super()._data(X, y, sample_weight, offset), self.class_weight)
+        self.classes_: Any = data.classes
+        return data
+
+    def _targets(self, data: Data) -> list[Options]:
+        count = len(self.classes_)
+        if count == 2 or self._multinomial():
+            loss = self.loss if count == 2 else "multinomial"
+            return [{"y": data.y, "loss": loss, "offset": data.offset}]
+        offsets: Any = [None] * count
+        if data.offset is not None:
+            offsets = checked_offset(data.offset, (len(data.y), count)).T
+        return [{"y": data.y == k, "loss": self.loss, "offset": offsets[k]} for k in range(count)]
+
+    def _losses(self, y: Any, z: Vector) -> Vector:
+        return -np.log(np.maximum(self._probabilities(z)[np.arange(len(y)), y], TINY))
+
+    def _set_coefficients(self, fits: list[Fit]) -> None:
+        coefs = [fit.coef for fit in fits]
+        self.coef_ = np.atleast_2d(coefs[0]) if len(fits) == 1 else np.array(coefs)
+        self.intercept_ = np.ravel([fit.intercept for fit in fits])
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SparseLogisticRegression(Classifier, OneAlpha):
+    """Classification by the mean logistic loss plus ``alpha * |w|_1``.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        scikit-learn's and LIBLINEAR's ``1 / (C * rows)``. By default, a hundredth of
+        `spl1.alpha_max`.
+    loss : {"logistic", "probit"} or a binary spl1.losses.Loss
+    multi_class : {"auto", "ovr"}
+        For three or more classes. "auto" fits one multinomial model if the loss is logistic.
+        "ovr", and any other loss, fits each class against the rest, all with the same alpha.
+    class_weight : dict or "balanced", optional
+        Multiplies `sample_weight`. "balanced" gives every class the same total weight.
+    n_jobs : int, optional
+        Classes to fit against the rest at once, through joblib.
+    warm_start : bool
+        Start from the coefficients of the last fit.
+    solver, l1_ratio, penalty_weights, groups, group_norm, bounds, fit_intercept, standardize
+        As for `spl1.solve`.
+    tol, max_iter, max_time, random_state, callback, verbose
+        As for `spl1.solve`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (classes,)
+    coef_ : ndarray of shape (classes, columns), or (1, columns) for two classes
+    intercept_ : ndarray of shape (classes,), or (1,)
+    alpha_ : float
+        The alpha that was used.
+    objective_, dual_gap_ : float
+        The objective, and an upper bound on how far it is above the optimum. One against the
+        rest, they are sums over the classes.
+    converged_ : bool
+    n_iter_ : int
+        One against the rest, the most that a class took.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (columns,)
+        Only if X had strings for column names.
+    """
+
+    l1_ratio: float = 1.0
+    n_jobs: int | None = None
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SparseLogisticRegressionCV(Classifier, CrossValidated):
+    """`SparseLogisticRegression`, with alpha chosen by cross-validation on warm-started paths.
+
+    Parameters
+    ----------
+    alphas, min_ratio, cv, rule, n_jobs
+        As for `LassoCV`.
+    scoring : str or callable, optional
+        Any scorer of scikit-learn's. By default, the mean log-probability of the held-out labels,
+        weighted as the training rows are. Other scorers do not see `class_weight`.
+    l1_ratio : float or list of float
+        As for `ElasticNetCV`.
+
+    Attributes
+    ----------
+    alphas_, scores_, alpha_, l1_ratio_
+        As for `LassoCV`.
+
+    See Also
+    --------
+    SparseLogisticRegression : The other parameters, and the attributes of the final fit.
+    """
+
+    l1_ratio: ArrayLike = 1.0

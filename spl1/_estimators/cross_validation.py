@@ -1,0 +1,166 @@
+"""Choose alpha by the held-out scores of warm-started paths."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import check_cv
+from sklearn.utils.extmath import safe_sparse_dot
+
+from spl1._api import alpha_grid, path
+from spl1._estimators.base import LinearEstimator, top_alpha
+from spl1._estimators.data import Data
+from spl1._estimators.parallel import run_all
+from spl1._results import Path
+from spl1._typing import Vector
+
+MOST_PREDICTIONS = 2**23  # held at once for a fold: 64 MiB
+
+
+@dataclass(repr=False, eq=False)
+class CrossValidated(LinearEstimator):
+    _: KW_ONLY
+    alphas: int | ArrayLike = 50
+    min_ratio: float = 1e-3
+    cv: Any = 5
+    scoring: str | Callable[..., float] | None = None
+    rule: str = "best"
+    n_jobs: int | None = None
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Choose alpha by cross-validation, then fit all the rows with it.
+
+        Parameters
+        ----------
+        X : sparse matrix, array or DataFrame of shape (rows, columns)
+        y : array-like of shape (rows,)
+        sample_weight : array-like of shape (rows,), optional
+            Weighs the rows in the held-out scores too.
+        offset : array-like of shape (rows,), or (rows, classes) for three or more, optional
+        groups : array-like of shape (rows,), optional
+            Labels of rows, for a splitter such as ``GroupKFold``.
+
+        Returns
+        -------
+        self
+        """
+        if self.rule not in ("best", "1se"):
+            raise ValueError(f"rule must be 'best' or '1se', not {self.rule!r}")
+        scorer = get_scorer(self.scoring)
+        given = getattr(self, "l1_ratio", 1.0)
+        ratios = np.ravel(given).tolist()
+        if not ratios:
+            raise ValueError("l1_ratio must be a number, or a non-empty list of numbers")
+        data = self._data(X, y, sample_weight, offset).splittable()
+        folds = self._folds(data, groups)
+        grids = np.array([self._grid(data, ratio) for ratio in ratios])
+        tasks = [
+            (data, number, fold, ratio, grid, scorer)
+            for ratio, grid in zip(ratios, grids, strict=True)
+            for number, fold in enumerate(folds, 1)
+        ]
+        scores = np.array(run_all(self._fold_scores, tasks, self.n_jobs))
+        scores = scores.reshape(len(ratios), len(folds), -1).swapaxes(1, 2)
+        row, column = choose(scores, self.rule)
+        self._solve(self._problems(data, l1_ratio=ratios[row]), grids[row, column])
+        self.l1_ratio_ = ratios[row]
+        self.alphas_: Vector = grids if np.ndim(given) else grids[0]
+        self.scores_: Vector = scores if np.ndim(given) else scores[0]
+        return self
+
+    def _folds(self, data: Data, groups: ArrayLike | None) -> list[tuple[Any, Any]]:
+        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
+        folds = list(splitter.split(data.X, data.labels, groups))
+        if len(folds) < (least := 2 if self.rule == "1se" else 1):
+            raise ValueError(f"cv gave {len(folds)} folds, and rule={self.rule!r} needs {least}")
+        return folds
+
+    def _grid(self, data: Data, l1_ratio: float) -> Vector:
+        grid, relative = alpha_grid(self.alphas, self.min_ratio)
+        return grid * top_alpha(self._problems(data, l1_ratio=l1_ratio)) if relative else grid
+
+    def _fold_scores(
+        self, data: Data, number: int, fold: Any, l1_ratio: float, alphas: Vector, scorer: Any
+    ) -> Vector:
+        """The score at each alpha, or NaN beyond where a limit ended the path."""
+        training, held_out = map(data.rows, fold)
+        if absent := training.absent_classes():
+            raise ValueError(
+                f"fold {number} has no training rows of class {absent[0]!r}: "
+                "use stratified folds, or drop or merge a class this rare"
+            )
+        if not len(held_out.y) or (held_out.weights is not None and not held_out.weights.any()):
+            raise ValueError(f"fold {number} holds out no rows of any weight")
+        paths = [
+            path(alphas=alphas, **problem, **self._controls())
+            for problem in self._problems(training, l1_ratio=l1_ratio)
+        ]
+        model, scores = copy.copy(self), np.full(len(alphas), np.nan)
+        for k, z in enumerate(path_predictions(paths, held_out)):
+            model._adopt([one[k] for one in paths])
+            model._known = held_out.X, z
+            scores[k] = _score(model, held_out, scorer, number)
+        return scores
+
+
+def _score(model: LinearEstimator, rows: Data, scorer: Any, fold: int) -> float:
+    if scorer is None:
+        losses = model._losses(rows.y, model._linear(rows.X, None))
+        return -float(np.average(losses, weights=rows.weights))
+    weights = {} if rows.sample_weight is None else {"sample_weight": rows.sample_weight}
+    lack = f"fold {fold} holds out no rows of class {{!r}}, and the scorer needs some"
+    try:
+        score = float(scorer(model, rows.X, rows.labels, **weights))
+    except ValueError as error:
+        if absent := rows.absent_classes():
+            raise ValueError(f"{lack.format(absent[0])}: {error}") from error
+        raise
+    if np.isnan(score) and (absent := rows.absent_classes()):
+        raise ValueError(lack.format(absent[0]))
+    return score
+
+
+def path_predictions(paths: list[Path], rows: Data) -> Iterator[Vector]:
+    """Xw + b + offset at each alpha, by one sparse product for as many as fit in memory."""
+    height, width = rows.X.shape
+    outputs = len(paths) * paths[0].coefs.shape[1] // width
+    count, step = min(map(len, paths)), max(1, MOST_PREDICTIONS // (height * outputs))
+    for first in range(0, count, step):
+        batch, parts = slice(first, min(first + step, count)), []
+        for one in paths:
+            coefs = one.coefs[batch].reshape(-1, width).T.tocsr()
+            z = safe_sparse_dot(rows.X, coefs, dense_output=True) + one.intercepts[batch].ravel()
+            parts.append(z.reshape(height, batch.stop - first, -1))
+        for z in np.concatenate(parts, axis=2).swapaxes(0, 1):
+            z = z[:, 0] if outputs == 1 else z
+            yield z.copy() if rows.offset is None else z + rows.offset.reshape(z.shape)
+
+
+def mean_and_error(scores: Vector) -> tuple[Vector, Vector]:
+    """The mean over the folds, which are the last axis, and its standard error."""
+    with np.errstate(invalid="ignore"):  # a score may be infinite
+        return scores.mean(-1), scores.std(-1) / np.sqrt(max(1, scores.shape[-1] - 1))
+
+
+def choose(scores: Vector, rule: str) -> tuple[int, int]:
+    """The place of the winner among scores of shape (l1 ratios, falling alphas, folds)."""
+    means, errors = mean_and_error(scores)
+    if not np.isfinite(means).any():
+        raise ValueError("no alpha has a finite score on every fold: check scoring")
+    row, column = divmod(int(np.nanargmax(means)), means.shape[1])
+    if rule == "1se":
+        column = int(np.argmax(means[row] >= means[row, column] - errors[row, column]))
+    return row, column

@@ -1,0 +1,115 @@
+"""All that the estimators do with their input. The entries of X are the core's to check."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.validation import column_or_1d, validate_data
+
+from spl1 import _checks as check
+from spl1._matrix import as_matrix
+from spl1._matrix.layouts import ByColumns, ByRows
+from spl1._threads import share_of_cores
+from spl1._typing import Vector
+
+
+@dataclass(frozen=True)
+class Data:
+    """Training rows. With `classes`, y holds each label's place among them."""
+
+    X: Any
+    y: NDArray[Any]
+    sample_weight: Vector | None
+    offset: Vector | None
+    classes: NDArray[Any] | None = None
+    class_weight: Vector | None = None
+
+    @property
+    def labels(self) -> NDArray[Any]:
+        """y as the caller gave it."""
+        return self.y if self.classes is None else self.classes[self.y]
+
+    @property
+    def weights(self) -> Vector | None:
+        """Each row's weight in the loss."""
+        if self.class_weight is None:
+            return self.sample_weight
+        return self.class_weight[self.y] * (1 if self.sample_weight is None else self.sample_weight)
+
+    def absent_classes(self) -> list[Any]:
+        """The classes that have no rows here, or none of any weight."""
+        if self.classes is None:
+            return []
+        return self.classes[np.bincount(self.y, self.weights, len(self.classes)) == 0].tolist()
+
+    def splittable(self) -> "Data":
+        """The same, with an X that scipy can safely take rows from: it trusts its input."""
+        matrix = as_matrix(self.X)
+        if not isinstance(matrix, ByRows | ByColumns):
+            raise ValueError(f"cross-validation cannot take rows from a {type(self.X).__name__}")
+        with share_of_cores():
+            matrix.check()
+        return replace(self, X=matrix.source)
+
+    def rows(self, chosen: Any) -> "Data":
+        parts = {name: getattr(self, name) for name in ("X", "y", "sample_weight", "offset")}
+        return replace(self, **{k: part[chosen] for k, part in parts.items() if part is not None})
+
+
+def checked_matrix(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """X, with its width and column names noted in the estimator or compared with those there."""
+    as_it_is = sp.issparse(X) or isinstance(X, LinearOperator | np.ma.MaskedArray)
+    return validate_data(
+        estimator,
+        X,
+        reset=reset,
+        skip_check_array=as_it_is,
+        accept_sparse=True,
+        ensure_all_finite=False,
+    )
+
+
+def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+    if y is None:
+        name = type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None")
+    X = checked_matrix(estimator, X, reset=True)
+    rows, each = X.shape[0], "rows of X"
+    if not np.ma.is_masked(y):
+        y = column_or_1d(y, warn=True)
+    y = check.checked_labels("y", y, rows, each)
+    if sample_weight is not None:
+        sample_weight = check.checked_weights("sample_weight", sample_weight, rows, each)
+        if not sample_weight.any():
+            raise ValueError("sample_weight is zero on every row")
+    if offset is not None:
+        offset = check.checked_offset(offset, (rows, *np.shape(offset)[1:]))
+    return Data(X, y, sample_weight, offset)
+
+
+def with_classes(data: Data, class_weight: Any) -> Data:
+    classes, places = np.unique(data.y, return_inverse=True)
+    if len(classes) == 1:
+        raise ValueError(f"y needs two classes or more, but has 1 class: {classes.tolist()[0]!r}")
+    if len(classes) > 2 and classes.dtype.kind == "f" and (classes % 1).any():
+        raise ValueError("Unknown label type: y is continuous, and a classifier needs classes")
+    data = replace(data, y=places, classes=classes)
+    if class_weight is not None:
+        data = replace(data, class_weight=_class_weights(class_weight, classes, data))
+    if absent := data.absent_classes():
+        raise ValueError(f"sample_weight and class_weight leave class {absent[0]!r} no weight")
+    return data
+
+
+def _class_weights(class_weight: Any, classes: NDArray[Any], data: Data) -> Vector:
+    if isinstance(class_weight, dict):
+        weights = compute_class_weight(class_weight, classes=classes, y=classes)
+        return check.checked_weights("class_weight", weights, len(classes), "classes")
+    if not isinstance(class_weight, str) or class_weight != "balanced":
+        raise ValueError(f"class_weight must be a dict, 'balanced' or None, not {class_weight!r}")
+    totals = np.bincount(data.y, data.sample_weight)
+    return totals.mean() / np.where(totals > 0, totals, np.inf)

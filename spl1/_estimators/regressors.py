@@ -1,0 +1,180 @@
+"""Estimators for numeric targets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+
+from spl1._checks import as_floats
+from spl1._estimators.base import LinearEstimator, OneAlpha, Options
+from spl1._estimators.cross_validation import CrossValidated
+from spl1._estimators.data import Data
+from spl1._prediction import mean_prediction
+from spl1._problem.losses import LOSSES, Loss
+from spl1._results import Fit
+from spl1._typing import Vector
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Regressor(RegressorMixin, LinearEstimator):
+    loss: str | Loss = "squared"
+
+    def predict(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
+        """Return the predicted mean of y.
+
+        Parameters
+        ----------
+        X : sparse matrix, array or DataFrame of shape (rows, columns)
+        offset : array-like of shape (rows,), optional
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+        """
+        return mean_prediction(self.loss, self._linear(X, offset))
+
+    def _targets(self, data: Data) -> list[Options]:
+        custom = isinstance(self.loss, Loss) and not self.loss.binary
+        if not custom and self.loss not in ("squared", "poisson"):
+            raise ValueError(
+                f"loss must be 'squared', 'poisson' or a Loss of numbers, not {self.loss!r}"
+            )
+        return [{"y": data.y, "loss": self.loss, "offset": data.offset}]
+
+    def _losses(self, y: Any, z: Vector) -> Vector:
+        loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
+        return loss.value(as_floats("y", y), z)
+
+    def _set_coefficients(self, fits: list[Fit]) -> None:
+        self.coef_, self.intercept_ = fits[0].coef, fits[0].intercept
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Lasso(Regressor, OneAlpha):
+    """Regression with an L1 penalty: ``mean((y - Xw - b)**2) / 2 + alpha * |w|_1``.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        On the scale of scikit-learn and glmnet. By default, a hundredth of `spl1.alpha_max`.
+    loss : {"squared", "poisson"} or spl1.losses.Loss
+    warm_start : bool
+        Start from the coefficients of the last fit.
+    solver, penalty_weights, bounds, fit_intercept, standardize
+        As for `spl1.solve`.
+    tol, max_iter, max_time, random_state, callback, verbose
+        As for `spl1.solve`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (columns,)
+    intercept_ : float
+    alpha_ : float
+        The alpha that was used.
+    objective_, dual_gap_ : float
+        The objective, and an upper bound on how far it is above the optimum.
+    converged_ : bool
+    n_iter_, n_features_in_ : int
+    feature_names_in_ : ndarray of shape (columns,)
+        Only if X had strings for column names.
+    """
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ElasticNet(Regressor, OneAlpha):
+    """Regression with the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|_2^2)``.
+
+    Parameters
+    ----------
+    l1_ratio : float
+        From 0 (ridge, which needs a given `alpha`) to 1 (the Lasso).
+
+    See Also
+    --------
+    Lasso : The other parameters, and the attributes.
+    """
+
+    l1_ratio: float = 0.5
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class GroupLasso(Regressor, OneAlpha):
+    """Regression that keeps or drops whole groups of columns.
+
+    Parameters
+    ----------
+    groups : array-like of shape (columns,), optional
+        A label for each column. By default each column is a group of its own.
+    group_norm : {"l2", "linf"}
+    penalty_weights : array-like, optional
+        One for each group, in sorted label order. By default 1, whatever the group's size.
+    l1_ratio : float
+        Below 1, adds a ridge penalty as `ElasticNet` does.
+
+    See Also
+    --------
+    Lasso : The other parameters, and the attributes.
+    """
+
+    groups: ArrayLike | None = None
+    group_norm: str = "l2"
+    l1_ratio: float = 1.0
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class LassoCV(Regressor, CrossValidated):
+    """`Lasso`, with alpha chosen by cross-validation on warm-started paths.
+
+    Parameters
+    ----------
+    alphas : int or array-like
+        The candidates, or how many to space geometrically from `spl1.alpha_max` down.
+    min_ratio : float
+        The smallest alpha over `spl1.alpha_max`, when `alphas` is a count.
+    cv : int, splitter or iterable of (training rows, held-out rows)
+        A count gives unshuffled folds, stratified for a classifier.
+    scoring : str or callable, optional
+        Any scorer of scikit-learn's. By default, minus the mean loss on the held-out rows.
+    rule : {"best", "1se"}
+        Take the best mean score, or the largest alpha within one standard error of it.
+    n_jobs : int, optional
+        Folds to fit at once, through joblib. They divide the kernels' threads among them.
+    groups, group_norm
+        As for `GroupLasso`. These group the columns; the `groups` of `fit` group the rows.
+
+    Attributes
+    ----------
+    alphas_ : ndarray of shape (alphas,)
+        From large to small.
+    scores_ : ndarray of shape (alphas, folds)
+        Higher is better. NaN where `max_time`, which is for each path, or `callback` ended one.
+    alpha_, l1_ratio_ : float
+        The choice.
+
+    See Also
+    --------
+    Lasso : The other parameters, and the attributes of the final fit on all the rows.
+    """
+
+    groups: ArrayLike | None = None
+    group_norm: str = "l2"
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ElasticNetCV(Regressor, CrossValidated):
+    """`ElasticNet`, with alpha and perhaps `l1_ratio` chosen by cross-validation.
+
+    Parameters
+    ----------
+    l1_ratio : float or list of float
+        With a list, `alphas_` and `scores_` gain a first axis, with one entry for each.
+
+    See Also
+    --------
+    LassoCV : The other parameters, and the attributes.
+    """
+
+    l1_ratio: ArrayLike = 0.5
+    groups: ArrayLike | None = None
+    group_norm: str = "l2"
