@@ -2,7 +2,7 @@
 
 Work is cut into *parts*, whose number depends only on the work and on the thread limit, and
 partial results are added in the order of the parts. How many threads then run the parts (fewer in
-a forked child, or beside other fits) changes the time but never the bits.
+a forked child, beside other fits, or on a busy machine) changes the time but never the bits.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -10,25 +10,44 @@ from cython.parallel cimport prange
 
 cdef extern from *:
     """
+    #include <time.h>
     #ifdef _OPENMP
     #include <omp.h>
     #define SPL1_OPENMP _OPENMP
     #else
     #define SPL1_OPENMP 0
     #define omp_get_max_threads() 1
+    #define omp_get_wtime() 0.0
     #endif
+    static double thread_seconds(void) {
+    #ifdef CLOCK_THREAD_CPUTIME_ID
+        struct timespec now;
+        clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+        return now.tv_sec + 1e-9 * now.tv_nsec;
+    #else
+        return omp_get_wtime();
+    #endif
+    }
     """
     const int SPL1_OPENMP
     int omp_get_max_threads() noexcept nogil
+    double omp_get_wtime() noexcept nogil
+    double thread_seconds() noexcept nogil
 
 OPENMP_VERSION = SPL1_OPENMP
 
 # Starting a team costs about 2 microseconds when it is awake and 50 when it sleeps.
 cdef double min_work_per_part = 20000
-# Signals are looked at after each thread has done this much: some tens of milliseconds.
-cdef double work_between_signals = 4e6
+# Signals are looked at after this much work: some tens of milliseconds.
+cdef double work_between_signals = 1e7
 cdef int usable_cores = MAX_PARTS
 cdef int team_limit = MAX_PARTS
+
+# A team waits for its slowest member, so one that loses a core to another process stalls for a
+# time slice in every job. The seconds that teams save are therefore kept in an account. When it is
+# overdrawn, jobs run on one thread for long enough to make the loss a small share of the time.
+cdef double MOST_SAVED = 0.01, OVERDRAFT = 0.002, REST_PER_LOSS = 20, LONGEST_REST = 1
+cdef double saved = 0, rest_until = 0
 
 
 def set_limits(int cores, int team):
@@ -69,11 +88,17 @@ cdef class Job:
     cdef int execute(self, const Split* split) except -1:
         """Run every part without the GIL, in slabs so that Ctrl-C is noticed."""
         cdef int part, team = min(split.parts, parts_for(split.work), team_limit)
-        cdef Index slab, slabs = 1 + <Index> (split.work / (team * work_between_signals))
+        cdef Index slab, slabs = 1 + <Index> (split.work / work_between_signals)
+        cdef double began, worked, before
         for slab in range(slabs):
-            if team > 1:
-                for part in prange(split.parts, nogil=True, num_threads=team, schedule="dynamic"):
-                    run_slab(self, split, part, slab, slabs)
+            began, worked = omp_get_wtime(), 0
+            if team > 1 and began >= rest_until:
+                with nogil:
+                    for part in prange(split.parts, num_threads=team, schedule="dynamic"):
+                        before = thread_seconds()
+                        run_slab(self, split, part, slab, slabs)
+                        worked += thread_seconds() - before
+                    settle_account(worked, began)
             else:
                 with nogil:
                     for part in range(split.parts):
@@ -87,6 +112,14 @@ cdef class Job:
         split_evenly(&split, count, parts_for(work), work)
         self.execute(&split)
         return split.parts
+
+
+cdef void settle_account(double worked, double began) noexcept nogil:
+    global saved, rest_until
+    cdef double now = omp_get_wtime()
+    saved = min(saved + worked - (now - began), MOST_SAVED)
+    if saved < -OVERDRAFT:
+        saved, rest_until = 0, now + min(-REST_PER_LOSS * saved, LONGEST_REST)
 
 
 cdef inline void run_slab(
