@@ -15,6 +15,7 @@ from spl1 import losses, solvers
 from spl1._api import alpha_max, path, solve
 from spl1._config import show_config
 from spl1._minimize import minimize
+from spl1._model_file import load, save
 from spl1._results import Fit, Path, Record
 from spl1._svmlight import read_svmlight
 
@@ -43,10 +44,12 @@ __all__ = [
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
     "alpha_max",
+    "load",
     "losses",
     "minimize",
     "path",
     "read_svmlight",
+    "save",
     "show_config",
     "solve",
     "solvers",

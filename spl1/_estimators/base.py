@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -69,18 +68,16 @@ class LinearEstimator(BaseEstimator, ABC):
         names = (field.name for field in fields(kind))
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
-    def _controls(self) -> Options:
-        return {"solver": self.solver, **self._options(Controls)}
+    def _run_all(self, function: Callable[..., Any], tasks: list[Any]) -> list[Any]:
+        controls = {"solver": self.solver, **self._options(Controls)}
+        return run_all(function, tasks, controls, getattr(self, "n_jobs", None))
 
     def _solve(self, problems: list[Options], alpha: float) -> None:
         starts: Any = [None] * len(problems)
         if check.checked_flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
             starts = self._warm_starts(len(problems))
-        tasks = [
-            (problem | self._controls() | {"alpha": alpha, "init": start},)
-            for problem, start in zip(problems, starts, strict=True)
-        ]
-        self._adopt(run_all(partial(_call, solve), tasks, getattr(self, "n_jobs", None)))
+        tasks = [(problem, alpha, start) for problem, start in zip(problems, starts, strict=True)]
+        self._adopt(self._run_all(_solve_one, tasks))
 
     def _warm_starts(self, problems: int) -> Any:
         if problems > 1 and len(self.coef_) != problems:
@@ -148,5 +145,5 @@ def top_alpha(problems: list[Options]) -> float:
     return max(alpha_max(**problem) for problem in problems)
 
 
-def _call(function: Callable[..., Any], options: Options) -> Any:
-    return function(**options)
+def _solve_one(controls: Options, problem: Options, alpha: float, start: Vector | None) -> Fit:
+    return solve(alpha=alpha, init=start, **problem, **controls)

@@ -13,9 +13,8 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.extmath import safe_sparse_dot
 
 from spl1._api import alpha_grid, path
-from spl1._estimators.base import LinearEstimator, top_alpha
+from spl1._estimators.base import LinearEstimator, Options, top_alpha
 from spl1._estimators.data import Data
-from spl1._estimators.parallel import run_all
 from spl1._results import Path
 from spl1._typing import Vector
 
@@ -59,7 +58,7 @@ class CrossValidated(LinearEstimator):
         """
         if self.rule not in ("best", "1se"):
             raise ValueError(f"rule must be 'best' or '1se', not {self.rule!r}")
-        scorer = get_scorer(self.scoring)
+        get_scorer(self.scoring)  # refuse an unknown name before any work is done
         given = getattr(self, "l1_ratio", 1.0)
         ratios = np.ravel(given).tolist()
         if not ratios:
@@ -68,11 +67,11 @@ class CrossValidated(LinearEstimator):
         folds = self._folds(data, groups)
         grids = np.array([self._grid(data, ratio) for ratio in ratios])
         tasks = [
-            (data, number, fold, ratio, grid, scorer)
+            (data, number, fold, ratio, grid)
             for ratio, grid in zip(ratios, grids, strict=True)
             for number, fold in enumerate(folds, 1)
         ]
-        scores = np.array(run_all(self._fold_scores, tasks, self.n_jobs))
+        scores = np.array(self._run_all(self._fold_scores, tasks))
         scores = scores.reshape(len(ratios), len(folds), -1).swapaxes(1, 2)
         row, column = choose(scores, self.rule)
         self._solve(self._problems(data, l1_ratio=ratios[row]), grids[row, column])
@@ -93,7 +92,7 @@ class CrossValidated(LinearEstimator):
         return grid * top_alpha(self._problems(data, l1_ratio=l1_ratio)) if relative else grid
 
     def _fold_scores(
-        self, data: Data, number: int, fold: Any, l1_ratio: float, alphas: Vector, scorer: Any
+        self, controls: Options, data: Data, number: int, fold: Any, l1_ratio: float, alphas: Vector
     ) -> Vector:
         """The score at each alpha, or NaN beyond where a limit ended the path."""
         training, held_out = map(data.rows, fold)
@@ -105,9 +104,10 @@ class CrossValidated(LinearEstimator):
         if not len(held_out.y) or (held_out.weights is not None and not held_out.weights.any()):
             raise ValueError(f"fold {number} holds out no rows of any weight")
         paths = [
-            path(alphas=alphas, **problem, **self._controls())
+            path(alphas=alphas, **problem, **controls)
             for problem in self._problems(training, l1_ratio=l1_ratio)
         ]
+        scorer = get_scorer(self.scoring)
         model, scores = copy.copy(self), np.full(len(alphas), np.nan)
         for k, z in enumerate(path_predictions(paths, held_out)):
             model._adopt([one[k] for one in paths])

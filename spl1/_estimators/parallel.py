@@ -1,28 +1,53 @@
 """Run independent fits through joblib, on one budget of threads."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import joblib
 
+from spl1._results import Record
 from spl1._threads import at_most_threads, thread_count
 
 Result = TypeVar("Result")
 
 
 def run_all(
-    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    controls: dict[str, Any],
+    n_jobs: int | None,
 ) -> list[Result]:
-    """``[function(*task) for task in tasks]``
+    """``[function(controls, *task) for task in tasks]``, where `controls` are options of `solve`.
 
     The workers are threads unless joblib is told otherwise, since the kernels release the GIL.
     """
     if len(tasks) == 1:
-        return [function(*tasks[0])]
+        return [function(controls, *tasks[0])]
     # OpenMP's limit belongs to the calling thread, so each worker is handed its share of it.
     share = max(1, thread_count() // min(joblib.effective_n_jobs(n_jobs), len(tasks)))
-    calls = (joblib.delayed(_run)(share, function, *task) for task in tasks)
-    return joblib.Parallel(n_jobs, prefer="threads")(calls)
+    leash = Leash(controls["callback"])
+    controls = controls | {"callback": leash}
+    try:
+        return joblib.Parallel(n_jobs, prefer="threads")(
+            joblib.delayed(_run)(share, function, controls, *task) for task in tasks
+        )
+    finally:
+        leash.pulled = True
+
+
+@dataclass
+class Leash:
+    """A callback that ends the fits left running after Ctrl-C or an error: joblib cannot."""
+
+    callback: Callable[[Record], Any] | None
+    pulled: bool = False
+
+    def __call__(self, record: Record) -> Any:
+        if self.pulled:
+            raise CancelledError
+        return self.callback and self.callback(record)
 
 
 def _run(threads: int, function: Callable[..., Result], *task: Any) -> Result:

@@ -1,0 +1,55 @@
+"""The command line: run a command, and turn whatever stops it into one line or none."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from spl1._cli.arguments import parser
+
+# What a shell reports for a command that SIGINT or SIGPIPE ended.
+INTERRUPTED, PIPE_CLOSED = 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``spl1``, and return its exit status."""
+    try:
+        options = parser().parse_args(arguments)
+        from spl1._cli import commands  # scikit-learn is slow to import, and --help needs none
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            commands.run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        _drop_output()
+        return PIPE_CLOSED
+    except OSError as error:
+        if error.filename is None:
+            _drop_output()
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error)
+    except MemoryError as error:
+        return _fail(f"out of memory. {error}")
+    except (ValueError, ImportError) as error:
+        return _fail(error)
+    return 0
+
+
+def _drop_output() -> None:
+    """Python flushes standard output as it exits, and would fail a second time."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(cause: object) -> int:
+    print("spl1: error:", *str(cause).split(), file=sys.stderr)
+    return 1
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("spl1: warning:", *str(message).split(), file=sys.stderr)

@@ -1,0 +1,132 @@
+"""The commands' options, and their help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import spl1
+from spl1._problem.losses import LOSSES
+from spl1.solvers._choose import SOLVERS
+
+EXAMPLES = """examples:
+  spl1 fit train.svm -o model.spl1
+  spl1 predict model.spl1 test.svm > predictions.txt
+  spl1 path train.svm --plot path.png
+
+'spl1 COMMAND --help' lists a command's options."""
+DATA = "a LIBSVM file, plain or compressed with gzip, bzip2 or xz"
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"spl1: error: {message} (see '{self.prog} --help')\n")
+
+
+def parser() -> Parser:
+    top = Parser(
+        prog="spl1",
+        description="Fit L1-regularised models to LIBSVM files, each certified by a duality gap.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"spl1 {spl1.__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary, add_options in [
+        ("fit", "fit a model and save it, cross-validating unless --alpha is given", _fit),
+        ("predict", "write a prediction for each row, and the score to standard error", _predict),
+        ("path", "print or plot the models for falling alphas", _path),
+    ]:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name, help=summary, description=description, allow_abbrev=False
+        )
+        add_options(command)
+        _option(command, "--threads", "N", _number(int, 1), "default: every usable core")
+    return top
+
+
+def _fit(command: Parser) -> None:
+    command.add_argument("data", metavar="DATA", help=DATA)
+    command.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
+    _option(command, "--alpha", "A", _number(float, 0), "the penalty's strength: 1 / (C * rows)")
+    model = _model_options(command)
+    model.add_argument("--ovr", action="store_true", help="fit each class against the rest")
+    model.add_argument("--balanced", action="store_true", help="weigh the classes equally")
+    search = command.add_argument_group("cross-validation, on shuffled folds")
+    _grid_options(search, 50, 1e-3)
+    _option(search, "--folds", "K", _number(int, 2), "default: %(default)s", 5)
+    search.add_argument(
+        "--rule",
+        choices=["best", "1se"],
+        default="best",
+        help="take the least held-out loss (default), or the largest alpha within a standard error",
+    )
+
+
+def _predict(command: Parser) -> None:
+    command.add_argument("model", metavar="MODEL", help="a file from 'spl1 fit' or spl1.save")
+    command.add_argument("data", metavar="DATA", help=f"{DATA}; unknown columns are ignored")
+    command.add_argument(
+        "-p",
+        "--probabilities",
+        action="store_true",
+        help="follow each label with every class's probability, in sorted order",
+    )
+    _base_option(command, "that of the training file")
+
+
+def _path(command: Parser) -> None:
+    command.add_argument("data", metavar="DATA", help=DATA)
+    _option(command, "--plot", "IMAGE", str, "also draw the coefficients, as .png, .pdf or .svg")
+    _grid_options(command, 20, 1e-2)
+    _model_options(command)
+
+
+def _model_options(command: Parser) -> Any:
+    _base_option(command, "1, unless an index 0 occurs")
+    group = command.add_argument_group("the model")
+    group.add_argument(
+        "--loss",
+        choices=[*LOSSES, "multinomial"],
+        help="default: logistic for two labels, multinomial for a few whole numbers, else squared",
+    )
+    solvers = [kind._name for kind in SOLVERS]
+    group.add_argument("--solver", choices=solvers, default="auto", help="default: auto")
+    _option(group, "--l1-ratio", "R", _number(float, 0, 1), "below 1, an elastic net", 1.0)
+    _option(group, "--tol", "T", _number(float, 0), "the relative gap (default: 1e-4)", 1e-4)
+    group.add_argument("--standardize", action="store_true", help="penalise as if of unit variance")
+    group.add_argument("--no-intercept", action="store_true", help="fix the intercept at zero")
+    return group
+
+
+def _grid_options(group: Any, count: int, ratio: float) -> None:
+    _option(group, "--alphas", "N", _number(int, 1), f"how many (default: {count})", count)
+    meaning = f"the smallest alpha over the largest (default: {ratio})"
+    _option(group, "--min-ratio", "R", _number(float, 0, 1), meaning, ratio)
+
+
+def _base_option(command: Parser, default: str) -> None:
+    meaning = f"the index of DATA's first column (default: {default})"
+    command.add_argument("--base", type=int, choices=[0, 1], help=meaning)
+
+
+def _option(
+    group: Any, flag: str, value: str, kind: Any, meaning: str, default: Any = None
+) -> None:
+    group.add_argument(flag, metavar=value, type=kind, help=meaning, default=default)
+
+
+def _number(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if low <= (value := kind(text)) <= high and value != math.inf:
+                return value
+        except ValueError:
+            pass
+        what = "a whole number" if kind is int else "a number"
+        limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise argparse.ArgumentTypeError(f"{text!r} is not {what} {limits}")
+
+    return convert

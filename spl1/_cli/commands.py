@@ -1,0 +1,221 @@
+"""``spl1 fit``, ``spl1 predict`` and ``spl1 path``."""
+
+import io
+import os
+import sys
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.model_selection import KFold, StratifiedKFold
+from threadpoolctl import threadpool_limits
+
+import spl1
+from spl1._atomic import writable_target, write_atomically
+from spl1._estimators import (
+    ElasticNet,
+    ElasticNetCV,
+    SparseLogisticRegression,
+    SparseLogisticRegressionCV,
+)
+from spl1._estimators.cross_validation import mean_and_error
+from spl1._threads import thread_count, usable_cores
+
+NUMERIC_LOSSES = ("squared", "poisson")
+MOST_GUESSED_CLASSES = 100  # more whole numbers than this are likelier years or counts
+
+
+def run(options: Namespace) -> None:
+    threads = options.threads and min(options.threads, usable_cores())
+    with threadpool_limits(threads):
+        {"fit": fit, "predict": predict, "path": path}[options.command](options)
+
+
+def fit(options: Namespace) -> None:
+    _check_output(options.output, options.data)
+    X, y, base, loss = _training_data(options, sys.stdout)
+    model, began = _estimator(options, loss, y), time.perf_counter()
+    model.fit(X, y)
+    seconds = time.perf_counter() - began
+    spl1.save(model, options.output, base=base)
+    how = ""
+    if options.alpha is None:
+        chosen = model.alphas_.tolist().index(model.alpha_)
+        mean, error = mean_and_error(model.scores_[chosen])
+        how = (
+            f", by {options.folds}-fold cross-validation: held-out loss {-mean:.4g} +- {error:.2g}"
+        )
+        if 0 < chosen == options.alphas - 1:
+            how += " (the smallest tried: a lower --min-ratio may do better)"
+    _say("alpha", f"{model.alpha_:.4g}{how}")
+    used = np.count_nonzero(np.atleast_2d(model.coef_).any(axis=0))
+    _say("nonzeros", f"{np.count_nonzero(model.coef_):,}, in {used:,} of {X.shape[1]:,} columns")
+    _say("objective", f"{model.objective_:.6g}, with duality gap {model.dual_gap_:.1e}")
+    _say("training", _score(model, y, model.predict(X)))
+    _say("time", f"{seconds:.2f} s")
+    _say("saved", options.output)
+
+
+def predict(options: Namespace) -> None:
+    model, base = spl1.load(options.model, return_base=True)
+    model = _as_estimator(model)
+    if options.probabilities and not hasattr(model, "classes_"):
+        raise ValueError(f"--probabilities needs a classifier, but the loss is {model.loss}")
+    base = base if options.base is None else options.base
+    X, y, used = spl1.read_svmlight(
+        options.data,
+        base=base,
+        n_features=model.n_features_in_,
+        drop_outside=True,
+        return_base=True,
+    )
+    if base is None:
+        _say("base", f"{used}, a guess: the model does not record one (see --base)", sys.stderr)
+    predictions = model.predict(X)
+    if options.probabilities:
+        _say("columns", " ".join(["label", *(f"P({c})" for c in model.classes_)]), sys.stderr)
+        for label, row in zip(predictions.tolist(), model.predict_proba(X), strict=True):
+            print(label, *(f"{probability:.6g}" for probability in row.tolist()))
+    else:
+        sys.stdout.writelines(f"{prediction}\n" for prediction in predictions.tolist())
+    sys.stdout.flush()
+    if predictions.dtype != object:  # a LIBSVM file has no text labels to compare with
+        print(_score(model, y, predictions), file=sys.stderr)
+
+
+def path(options: Namespace) -> None:
+    if options.plot is not None:
+        _check_output(options.plot, options.data)
+        figure, image_format = _blank_figure(options.plot)
+    X, y, base, loss = _training_data(options, sys.stderr)
+    models = spl1.path(
+        X, y, options.alphas, min_ratio=options.min_ratio, loss=loss, **_settings(options)
+    )
+    if options.plot is not None:
+        spl1.plot.coefficients(models, base + np.arange(X.shape[1]), ax=figure.subplots())
+        figure.savefig(image := io.BytesIO(), format=image_format, dpi=150)
+        write_atomically(options.plot, image.getvalue())
+    print(f"{'alpha':>12} {'nonzeros':>9} {'objective':>14} {'gap':>8}")
+    columns = models.alphas, np.diff(models.coefs.indptr), models.objectives, models.gaps
+    for row in zip(*columns, strict=True):
+        print("{:12.6g} {:9d} {:14.8g} {:8.1e}".format(*row))
+
+
+def _say(topic: str, text: str, stream: Any = None) -> None:
+    print(f"{topic:<10} {text}", file=stream, flush=True)
+
+
+def _check_output(output: str, data: str) -> None:
+    """Refuse before the work is done, not after."""
+    if writable_target(output).exists() and os.path.samefile(output, data):
+        raise ValueError(f"{output} is the input: name another file to write")
+
+
+def _blank_figure(name: str) -> tuple[Any, str]:
+    spl1.plot  # noqa: B018 (it says how to install matplotlib)
+    from matplotlib.figure import Figure
+
+    image_format = os.path.splitext(name)[1][1:].lower()
+    if image_format not in ("png", "pdf", "svg"):
+        raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {name!r}")
+    return Figure(layout="constrained"), image_format
+
+
+def _training_data(options: Namespace, report: Any) -> tuple[Any, NDArray[Any], int, str]:
+    """X, y, the base and the loss."""
+    X, y, base = spl1.read_svmlight(options.data, base=options.base, return_base=True)
+    if not X.shape[1]:
+        raise ValueError(f"{options.data}: no row has a feature")
+    labels = np.unique(y)
+    whole = not (labels % 1).any() and np.abs(labels).max() < 2**53
+    loss, reason = (options.loss, "") if options.loss else _guess_loss(labels, whole, len(y))
+    if loss in ("logistic", "multinomial"):
+        loss = "multinomial" if len(labels) > 2 else "logistic"
+    if loss not in NUMERIC_LOSSES and not whole and len(labels) > 2:
+        raise ValueError(f"the {loss} loss needs classes, but the labels are not whole numbers")
+    against_rest = getattr(options, "ovr", False) or (loss == "probit" and options.command == "fit")
+    against_rest = against_rest and len(labels) > 2 and loss not in NUMERIC_LOSSES
+    name = f"{loss.replace('multinomial', 'logistic')}, one against the rest"
+    shape = f"{X.shape[0]:,} rows, {X.shape[1]:,} columns from index {base}, {X.nnz:,} entries"
+    _say("data", shape, report)
+    _say("loss", (name if against_rest else loss) + reason, report)
+    return X, y.astype(np.int64) if whole and loss not in NUMERIC_LOSSES else y, base, loss
+
+
+def _guess_loss(labels: NDArray[Any], whole: bool, rows: int) -> tuple[str, str]:
+    if len(labels) == 1:
+        raise ValueError(f"every row has the label {labels[0]:g}, so there is nothing to learn")
+    if len(labels) == 2:
+        loss, seen = "logistic", f"are {labels[0]:g} and {labels[1]:g}"
+    elif whole and len(labels) <= min(MOST_GUESSED_CLASSES, rows / 2):
+        loss, seen = "multinomial", f"are {len(labels)} whole numbers"
+    else:
+        loss, seen = "squared", f"take {len(labels):,} values"
+    return loss, f", since the labels {seen} (--loss chooses another)"
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    return {
+        "solver": options.solver,
+        "l1_ratio": options.l1_ratio,
+        "tol": options.tol,
+        "standardize": options.standardize,
+        "fit_intercept": not options.no_intercept,
+        "verbose": sys.stderr.isatty(),
+    }
+
+
+def _estimator(options: Namespace, loss: str, y: NDArray[Any]) -> Any:
+    settings = _settings(options)
+    settings["loss"] = loss.replace("multinomial", "logistic")
+    if loss in NUMERIC_LOSSES:
+        if options.ovr or options.balanced:
+            raise ValueError(f"--ovr and --balanced need classes, but the loss is {loss}")
+        plain, validated, splitter, most_folds = ElasticNet, ElasticNetCV, KFold, len(y)
+    else:
+        settings |= {
+            "multi_class": "ovr" if options.ovr else "auto",
+            "class_weight": "balanced" if options.balanced else None,
+            "n_jobs": thread_count(),
+        }
+        plain, validated = SparseLogisticRegression, SparseLogisticRegressionCV
+        splitter, most_folds = StratifiedKFold, np.unique_counts(y).counts.max()
+    if options.alpha is not None:
+        return plain(options.alpha, **settings)
+    if options.folds > most_folds:
+        raise ValueError(f"there are too few rows for {options.folds} folds: give --alpha")
+    settings |= {
+        "cv": splitter(options.folds, shuffle=True, random_state=0),  # files are often sorted
+        "n_jobs": thread_count(),
+    }
+    return validated(
+        alphas=options.alphas, min_ratio=options.min_ratio, rule=options.rule, **settings
+    )
+
+
+def _as_estimator(model: Any) -> Any:
+    """What was loaded, ready to predict labels from columns that have no names."""
+    if not isinstance(model, spl1.Fit):
+        vars(model).pop("feature_names_in_", None)
+        return model
+    estimator: Any = ElasticNet(loss=model.loss or "squared")
+    if model.classes is not None:
+        estimator = SparseLogisticRegression(
+            loss=str(model.loss).replace("multinomial", "logistic")
+        )
+        estimator.classes_ = model.classes
+    estimator.n_features_in_ = model.coef.shape[-1]
+    estimator._adopt([model])
+    return estimator
+
+
+def _score(model: Any, y: NDArray[Any], predictions: NDArray[Any]) -> str:
+    if hasattr(model, "classes_"):
+        right = np.count_nonzero(y == predictions)
+        return f"accuracy {right / len(y):.2%} ({right:,} of {len(y):,})"
+    error = np.mean((y - predictions) ** 2)
+    return f"mean squared error {error:.6g}" + (
+        f", R^2 {1 - error / y.var():.4f}" if np.ptp(y) else ""
+    )

@@ -1,0 +1,283 @@
+"""`save` and `load`. docs/files.md defines the format, which every later release must read."""
+
+import json
+import math
+import os
+import re
+import zlib
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spl1._atomic import write_atomically
+from spl1._results import Fit
+from spl1._svmlight import MAX_INDEX, check_columns
+
+VERSION = 1
+MOST_COEFFICIENTS = MAX_INDEX + 1  # zeros included, over all classes
+REGRESSORS = ("Lasso", "ElasticNet", "GroupLasso", "LassoCV", "ElasticNetCV")
+CLASSIFIERS = ("SparseLogisticRegression", "SparseLogisticRegressionCV")
+
+NULL = type(None)
+FIELDS: dict[str, tuple[type, ...]] = {
+    "model": (str,),
+    "loss": (str, NULL),
+    "settings": (dict,),
+    "width": (int,),
+    "base": (int, NULL),
+    "classes": (list, NULL),
+    "feature_names": (list, NULL),
+    "alpha": (float, int),
+    "l1_ratio": (float, int, NULL),
+    "objective": (float, int, NULL),
+    "gap": (float, int, NULL),
+    "converged": (bool,),
+    "n_iter": (int,),
+    "rows": (list,),
+}
+ROW_FIELDS: dict[str, tuple[type, ...]] = {
+    "intercept": (float, int),
+    "columns": (list,),
+    "values": (list,),
+}
+# An estimator's attribute for each of a `Fit`'s.
+ATTRIBUTES = {
+    "coef": "coef_",
+    "intercept": "intercept_",
+    "alpha": "alpha_",
+    "objective": "objective_",
+    "gap": "dual_gap_",
+    "converged": "converged_",
+    "n_iter": "n_iter_",
+}
+
+Document = dict[str, Any]
+
+
+def save(model: Any, path: str | os.PathLike[str], *, base: int | None = None) -> None:
+    """Write a model to a small text file, which every later release of spl1 will read.
+
+    The file holds no pickle. If saving fails or is interrupted, an earlier file stays whole.
+
+    Parameters
+    ----------
+    model : Fit, or a fitted estimator of spl1's
+        Its loss must be a named one, and its labels numbers, booleans or strings.
+    path : str or path-like
+    base : {0, 1}, optional
+        The index of the first column in the LIBSVM file that it was trained on.
+    """
+    check_columns(base, None)
+    document = _describe(model) | {"base": None if base is None else int(base)}
+    try:
+        _check(document)  # write nothing that `load` would refuse
+    except ValueError as error:
+        raise ValueError(f"this model cannot be saved: {error}") from None
+    body = json.dumps({name: document[name] for name in FIELDS}, allow_nan=False).encode()
+    write_atomically(path, b"spl1 model %d\n%s\ncrc32 %08x\n" % (VERSION, body, zlib.crc32(body)))
+
+
+def load(path: str | os.PathLike[str], *, return_base: bool = False) -> Any:
+    """Read a model that `save` wrote. Nothing in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path-like
+    return_base : bool
+        Also return the base that was saved.
+
+    Returns
+    -------
+    model : Fit or estimator
+        Of the class that was saved, with the same predictions. A `Fit` comes without its history.
+        An estimator comes without cross-validation's scores, and with defaults for settings that
+        are not plain numbers or strings.
+    base : int or None
+        Only with `return_base`.
+
+    Raises
+    ------
+    ValueError
+        If the file is foreign, truncated, damaged, or from a newer release.
+    """
+    name = os.fsdecode(path)
+    with open(name, "rb") as file:
+        try:
+            document = _read(file)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    model = _build(document)
+    return (model, document["base"]) if return_base else model
+
+
+def _describe(model: Any) -> Document:
+    kind = type(model).__name__
+    if isinstance(model, Fit):
+        found = {name: getattr(model, name) for name in ATTRIBUTES}
+        kind, classes, settings = "Fit", model.classes, {}
+    elif type(model).__module__ == "spl1" and kind in REGRESSORS + CLASSIFIERS:
+        if not hasattr(model, "coef_"):
+            raise ValueError(f"this {kind} is not fitted yet")
+        found = {name: getattr(model, attribute) for name, attribute in ATTRIBUTES.items()}
+        classes, settings = getattr(model, "classes_", None), model.get_params(deep=False)
+    else:
+        raise TypeError(f"save takes a Fit or one of spl1's estimators first, not a {kind}")
+    if not isinstance(model.loss, str | None):
+        raise ValueError("a model with a Loss object cannot be saved: the file holds no code")
+    coef, intercepts = np.atleast_2d(found["coef"]), np.ravel(found["intercept"]).tolist()
+    names = getattr(model, "feature_names_in_", None)
+    left_out = ("loss", "n_jobs", "verbose")  # one has its own field; two are not the model's
+    settings = {name: _plain(value) for name, value in settings.items() if name not in left_out}
+    return {
+        "model": kind,
+        "loss": _plain(model.loss),
+        "settings": {name: value for name, value in settings.items() if _is_scalar(value)},
+        "width": coef.shape[1],
+        "classes": None if classes is None else list(map(_plain, classes)),
+        "feature_names": None if names is None else list(map(str, names)),
+        "alpha": float(found["alpha"]),
+        "l1_ratio": _plain(getattr(model, "l1_ratio_", None)),
+        "objective": float(found["objective"]) if math.isfinite(found["objective"]) else None,
+        "gap": float(found["gap"]) if math.isfinite(found["gap"]) else None,
+        "converged": bool(found["converged"]),
+        "n_iter": int(found["n_iter"]),
+        "rows": [_describe_row(*row) for row in zip(coef, intercepts, strict=True)],
+    }
+
+
+def _describe_row(coef: NDArray[Any], intercept: float) -> Document:
+    columns = np.flatnonzero(coef)
+    return {"intercept": intercept, "columns": columns.tolist(), "values": coef[columns].tolist()}
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) and value.dtype.kind in "biufU" else value
+
+
+def _is_scalar(value: Any) -> bool:
+    return type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value))
+
+
+def _read(file: BinaryIO) -> Document:
+    heading = re.fullmatch(rb"spl1 model ([1-9]\d*)\r?\n", file.readline(32))
+    if not heading:
+        raise ValueError("this is not an spl1 model file")
+    if (version := int(heading[1])) > VERSION:
+        raise ValueError(
+            f"the file has format {version}, and this release reads up to {VERSION}: upgrade spl1"
+        )
+    body = file.readline().rstrip(b"\r\n")
+    checksum = re.fullmatch(rb"crc32 ([0-9a-f]{8})\s*", file.read(64))
+    if not checksum:
+        raise ValueError("the file is truncated or damaged: it does not end with its checksum")
+    if int(checksum[1], 16) != zlib.crc32(body):
+        raise ValueError("the file is damaged: its checksum does not match")
+    try:
+        document = json.loads(body)
+        _check(document)
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise ValueError(f"the file does not hold a valid model: {error}") from None
+    return document
+
+
+def _check(document: Any) -> None:
+    """Refuse, before anything is allocated, whatever would not predict soundly."""
+    _check_types(document, FIELDS)
+    kind, loss, width, rows = (document[name] for name in ("model", "loss", "width", "rows"))
+    classes, names = document["classes"], document["feature_names"]
+    if kind not in ("Fit", *REGRESSORS, *CLASSIFIERS):
+        raise ValueError(f"the kind of model, {kind[:40]!r}, is unknown")
+    if not 0 < width * len(rows) <= MOST_COEFFICIENTS:
+        raise ValueError(
+            f"it has {len(rows):,} x {width:,} coefficients, and the limit is {MOST_COEFFICIENTS:,}"
+        )
+    if document["base"] not in (0, 1, None):
+        raise ValueError("its base must be 0 or 1")
+    if not all(map(_is_scalar, document["settings"].values())):
+        raise ValueError("its settings must be numbers or strings")
+    if names is not None and (len(names) != width or set(map(type, names)) != {str}):
+        raise ValueError("its feature names must be one string for each column")
+    if classes is not None:
+        _check_classes(classes)
+    if len(rows) != _rows_needed(kind, loss, len(classes or ())):
+        raise ValueError("its kind, loss, classes and rows of coefficients do not agree")
+    _numbers([document[name] or 0 for name in ("alpha", "objective", "gap")], "summaries", float)
+    for row in rows:
+        _check_row(row, width)
+
+
+def _check_types(document: Any, fields: dict[str, tuple[type, ...]]) -> None:
+    for name, types in fields.items():
+        if not isinstance(document, dict) or type(document.get(name, ...)) not in types:
+            raise ValueError(f"its {name!r} is missing or of the wrong type")
+
+
+def _check_classes(classes: list[Any]) -> None:
+    if not all(map(_is_scalar, classes)) or len({type(label) is str for label in classes}) != 1:
+        raise ValueError("its labels must be all numbers, all booleans or all strings")
+    if len(classes) < 2 or classes != sorted(set(classes)):
+        raise ValueError("its labels must be two or more, sorted and distinct")
+
+
+def _rows_needed(kind: str, loss: str | None, classes: int) -> int:
+    """The rows of coefficients that such a model has, or 0 if there is no such model."""
+    binary, numeric = loss in ("logistic", "probit"), loss in ("squared", "poisson")
+    if kind in CLASSIFIERS:
+        return (1 if classes == 2 else classes) if binary else 0
+    if kind in REGRESSORS:
+        return int(numeric and not classes)
+    if loss == "multinomial":
+        return classes
+    return int(classes == 2 if binary else (numeric or loss is None) and not classes)
+
+
+def _check_row(row: Any, width: int) -> None:
+    _check_types(row, ROW_FIELDS)
+    columns = _numbers(row["columns"], "columns", int)
+    if len(columns) + 1 != len(_numbers([*row["values"], row["intercept"]], "values", float)):
+        raise ValueError("its columns and values differ in length")
+    if (columns < 0).any() or (columns >= width).any() or (np.diff(columns) <= 0).any():
+        raise ValueError("its columns must rise, from 0 to below its width")
+
+
+def _numbers(items: list[Any], name: str, kind: type) -> NDArray[Any]:
+    if set(map(type, items)) <= {int, kind} and np.isfinite(array := np.array(items, kind)).all():
+        return array
+    raise ValueError(f"its {name} must be finite numbers of type {kind.__name__}")
+
+
+def _build(document: Document) -> Any:
+    kind, loss, rows, classes = (document[name] for name in ("model", "loss", "rows", "classes"))
+    coef = np.zeros((len(rows), document["width"]))
+    for dense, row in zip(coef, rows, strict=True):
+        dense[row["columns"]] = row["values"]
+    intercept = np.array([row["intercept"] for row in rows], float)
+    found: Document = {name: document.get(name) for name in ATTRIBUTES}
+    found = {name: math.nan if value is None else value for name, value in found.items()}
+    if len(rows) == 1 and kind not in CLASSIFIERS:
+        found.update(coef=coef[0], intercept=float(intercept[0]))
+    else:
+        found.update(coef=coef, intercept=intercept)
+    if classes is not None:  # as fixed-width text, one long label would lengthen them all
+        classes = np.array(classes, object if isinstance(classes[0], str) else None)
+    if kind == "Fit":
+        return Fit(**found, history=[], loss=loss, classes=classes)
+    return _build_estimator(document, found, classes)
+
+
+def _build_estimator(document: Document, found: Document, classes: Any) -> Any:
+    from spl1 import _estimators
+
+    estimator = getattr(_estimators, document["model"])()
+    known = estimator.get_params().keys() & document["settings"].keys()
+    settings = {name: document["settings"][name] for name in known} | {"loss": document["loss"]}
+    names = document["feature_names"]
+    fitted = {ATTRIBUTES[name]: value for name, value in found.items()} | {
+        "n_features_in_": document["width"],
+        "classes_": classes,
+        "l1_ratio_": document["l1_ratio"],
+        "feature_names_in_": None if names is None else np.array(names, object),
+    }
+    vars(estimator).update({name: value for name, value in fitted.items() if value is not None})
+    return estimator.set_params(**settings)
