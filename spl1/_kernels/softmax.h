@@ -84,4 +84,35 @@ VECTORISED(double, softmax_slack_rows,
     return total;
 }
 
+/* One class's share of the coupled Hessian, in the terms of coupling.pyx. */
+#define COUPLED_GRADIENT (v[i] - r[i] * (m[i] - (double)r[i] * v[i]))
+
+/* u = the gradient in v; returns u @ root */
+VECTORISED(double, coupled_gradient,
+           (int64_t n, const float *v, const float *r, const double *m, const float *root, float *u),
+           (n, v, r, m, root, u)) {
+    double sum[LANES] = {0};
+    EACH_LANE(n, const double slope = COUPLED_GRADIENT;
+              u[i] = (float)slope; sum[lane] += slope * root[i]);
+    return lane_sum_d(sum);
+}
+
+/* v @ the gradient in v */
+VECTORISED(double, coupled_squares, (int64_t n, const float *v, const float *r, const double *m),
+           (n, v, r, m)) {
+    double sum[LANES] = {0};
+    EACH_LANE(n, sum[lane] += v[i] * COUPLED_GRADIENT);
+    return lane_sum_d(sum);
+}
+
+/* v += u - along * root, and m follows what v holds after rounding */
+VECTORISED(void, coupled_add,
+           (int64_t n, const float *u, float along, const float *root, const float *r, float *v,
+            double *m),
+           (n, u, along, root, r, v, m)) {
+    EACH_ROW(const float moved = v[i] + (u[i] - along * root[i]);
+             m[i] += r[i] * ((double)moved - v[i]);
+             v[i] = moved);
+}
+
 #endif

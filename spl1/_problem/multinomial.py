@@ -9,15 +9,17 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from spl1._kernels import rows, softmax
 from spl1._kernels.rows import dot
-from spl1._matrix import Matrix
+from spl1._matrix import Matrix, StoredMatrix
+from spl1._problem.coupled import ClassPacks, CoupledHessian
 from spl1._problem.hessians import Hessian, solve_dense
 from spl1._problem.losses import LOSSES, Sums
-from spl1._problem.samples import standardize_columns
+from spl1._problem.samples import STALE, standardize_columns
 from spl1._threads import serial_blas
 from spl1._typing import Columns, Vector
 
@@ -76,9 +78,10 @@ class MultinomialSamples:
         self.fit_intercept, self.classes = fit_intercept, len(offset)
         self.shape = matrix.shape[0], self.classes * matrix.shape[1]
         self.norms: Vector | None = None
+        self._packs: ClassPacks | None = None
         self._no_change, self._no_shift = np.zeros(offset.shape), np.zeros(self.classes)
 
-    def by_class(self, columns: Columns | None) -> Iterator[tuple[slice, Columns | None]]:
+    def by_class(self, columns: Columns | None) -> Iterator[tuple[slice, Any]]:
         """For each class, where its coefficients are among these, and their columns of X."""
         firsts = np.arange(self.classes + 1) * self.matrix.shape[1]
         cuts = firsts if columns is None else columns.searchsorted(firsts)
@@ -191,4 +194,23 @@ class MultinomialSamples:
     def fast_hessian(
         self, state: Softmax, columns: Columns, centred: bool, fresh: bool
     ) -> Hessian | None:
-        return None
+        if not isinstance(self.matrix, StoredMatrix):
+            return None
+        if not self._packs_serve(state, len(columns), 0 if fresh else STALE):
+            self._packs = None  # free the old ones first
+            self._packs = ClassPacks(
+                self.matrix, self.weights, state.p, state.curvatures, self.fit_intercept
+            )
+        assert self._packs is not None
+        return CoupledHessian(self._packs, list(self.by_class(columns)))
+
+    def _packs_serve(self, state: Softmax, count: int, tolerance: float) -> bool:
+        if self._packs is None:
+            return False
+        packs = self._packs.packs
+        if sum(len(pack.columns) for pack in packs) > 4 * count + 1000:
+            return False
+        return all(
+            rows.distance(pack.curvature, line) <= tolerance * pack.total
+            for pack, line in zip(packs, state.curvatures, strict=True)
+        )

@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from spl1._kernels.coupling import Coupling
 from spl1._kernels.rows import dot
 from spl1._kernels.sweeps import PackedSweeps, sweep_gram
+from spl1._problem.coupled import CoupledHessian
 from spl1._problem.hessians import DenseHessian, Hessian, PackedHessian, solve_dense
 from spl1._problem.penalty import Penalty
 from spl1._problem.separable import SeparablePenalty
@@ -114,6 +116,43 @@ class PackedDescent(Descent):
         return self.gradient + self.hessian.columns.pull(u, along, self.unit)
 
 
+class ClasswiseDescent(Descent):
+    """Coordinate descent on a multinomial model, one class after another."""
+
+    hessian: CoupledHessian
+
+    def __init__(
+        self, hessian: CoupledHessian, penalty: SeparablePenalty, gradient: Vector, start: Vector
+    ) -> None:
+        super().__init__(hessian, penalty, gradient, start)
+        self.unit = hessian.unit_of(penalty.prox(start, gradient, hessian.diagonal) - start)
+        self.image = Coupling(hessian.packs.r, hessian.packs.roots)
+        self.classes = [
+            (PackedSweeps(block), penalty.on(np.arange(part.start, part.stop)).kernel, part)
+            for block, part in zip(hessian.blocks, hessian.parts, strict=True)
+        ]
+
+    def sweep(self) -> None:
+        for k, (sweeps, kernel, part) in enumerate(self.classes):
+            before, along = self.image.gradient(k)
+            along *= self.hessian.packs.centred
+            self.decrease += (along * self.unit) ** 2 / 2  # from the class's own intercept
+            u = before.copy()
+            if part.stop > part.start:
+                gain, along = sweeps.sweep(
+                    kernel, self.gradient[part], self.w[part], u, along, self.unit
+                )
+                self.decrease += gain
+            self.image.add(k, u - before, along)
+
+    def image_of(self, step: Vector) -> tuple[Any, float]:
+        image = self.hessian.image(step, self.unit)
+        return image, image.squared_norm() * self.unit**2
+
+    def slope(self) -> Vector:
+        return self.gradient + self.hessian.times(self.w - self.start)
+
+
 class DenseDescent(Descent):
     """Coordinate descent on a Hessian that is written out."""
 
@@ -172,6 +211,8 @@ class GradientDescent(Descent):
 def _descent(hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector) -> Descent:
     if isinstance(penalty, SeparablePenalty) and isinstance(hessian, PackedHessian):
         return PackedDescent(hessian, penalty, gradient, start)
+    if isinstance(penalty, SeparablePenalty) and isinstance(hessian, CoupledHessian):
+        return ClasswiseDescent(hessian, penalty, gradient, start)
     if isinstance(penalty, SeparablePenalty) and isinstance(hessian, DenseHessian):
         return DenseDescent(hessian, penalty, gradient, start)
     return GradientDescent(hessian, penalty, gradient, start)
