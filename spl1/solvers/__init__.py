@@ -1,5 +1,6 @@
 """Solver objects, which hold each published algorithm's settings. Pass one as ``solver=``."""
 
 from spl1.solvers._oba import OBA
+from spl1.solvers._pdncg import PDNCG
 
-__all__ = ["OBA"]
+__all__ = ["OBA", "PDNCG"]

@@ -3,9 +3,11 @@
 from spl1.solvers._auto import Auto
 from spl1.solvers._base import Solver
 from spl1.solvers._oba import OBA
+from spl1.solvers._pdncg import PDNCG
 
 SOLVERS: list[type[Solver]] = [
     Auto,
+    PDNCG,
     OBA,
 ]
 
