@@ -34,6 +34,7 @@ add_support = ['--shared', 'spl1._kernels._cython_support']
 
 kernels = [
   'coupling',
+  'blocks',
   'gram',
   'indices',
   'lines',

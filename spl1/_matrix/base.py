@@ -83,6 +83,10 @@ class StoredMatrix(Matrix):
         A piece is valid until the next one is asked for.
         """
 
+    @abstractmethod
+    def by_columns(self) -> "StoredMatrix":
+        """The same matrix with all its columns in one piece. If it is held by rows, a copy."""
+
     def moments(
         self, weights: Vector, total: float, columns: Columns | None = None
     ) -> tuple[Vector, Vector]:

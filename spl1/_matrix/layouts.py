@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from spl1._kernels.lines import Lines
 from spl1._kernels.survey import survey_columns, survey_rows
+from spl1._kernels.transpose import Selection, copy_dense_columns
 from spl1._matrix.base import Matrix, StoredMatrix
 from spl1._matrix.store import ColumnStore, DuplicateEntries
 from spl1._typing import Columns, Vector
@@ -70,6 +71,9 @@ class ByColumns(_ByLines):
     def pieces(self, columns: Columns | None) -> Iterator[tuple[Lines, Columns | None]]:
         yield self.lines, columns
 
+    def by_columns(self) -> "ByColumns":
+        return self
+
     def _times(self, values: Vector, columns: Columns | None) -> Vector:
         return self.lines.combine(values, columns)
 
@@ -94,6 +98,27 @@ class ByRows(_ByLines):
         except DuplicateEntries:
             self._adopt_canonical_copy()
             return self.store.pieces(wanted)
+
+    def by_columns(self) -> ByColumns:
+        copy = ByColumns(self._transposed())
+        copy.norms, copy.scale = self.norms, self.scale
+        return copy
+
+    def _transposed(self) -> Any:
+        """`source` in the order of its columns. Unlike scipy's `tocsc`, it heeds Ctrl-C."""
+        columns, values = np.arange(self.shape[1]), np.empty(self.lines.entries, self.source.dtype)
+        if not sp.issparse(self.source):
+            copy_dense_columns(self.lines, columns, values)
+            return values.reshape(self.shape, order="F")
+        selection = Selection(self.lines, columns)
+        if selection.has_duplicates:
+            self._adopt_canonical_copy()
+            return self._transposed()
+        copy = sp.csc_array(self.shape)  # filled in by hand, lest scipy widen the indices
+        copy.data, copy.indices = values, np.empty(len(values), np.int32)
+        copy.indptr = np.concatenate([[0], np.cumsum(selection.counts.sum(axis=0))])
+        selection.copy(copy.indptr[:-1], copy.data, copy.indices)
+        return copy
 
     def _times(self, values: Vector, columns: Columns | None) -> Vector:
         if columns is None:

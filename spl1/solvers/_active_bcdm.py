@@ -1,0 +1,233 @@
+"""Block coordinate descent with identification of the active variables.
+
+R. Lopes, S. A. Santos and P. J. S. Silva (2019), "Accelerating block coordinate descent methods
+with identification strategies": Algorithm 2, with the rules of section 6.1 and the second-order
+step of section 6.2.2. As there, a block is *active* if it is held at zero or at a bound. The
+others, the paper's set I, are called *free* here.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from spl1 import _checks as check
+from spl1._kernels.rows import dot
+from spl1._problem.linear import LinearModel
+from spl1._problem.problem import Problem
+from spl1._problem.separable import SeparablePenalty
+from spl1._problem.smooth import Point
+from spl1._typing import NO_COLUMNS
+from spl1.solvers._base import Run, Solver, Step
+from spl1.solvers._blocks import Blocks, BlockSteps
+from spl1.solvers._quadratic import minimise_model
+
+
+class Sampling(NamedTuple):
+    preference: int  # delta_DP
+    cycle_factor: float  # delta_F
+    shortest_cycle: float  # c_0, or the number of blocks if that is less
+
+
+# What section 6.1 settles on for each identification rule.
+TUNED = {
+    "stationarity": Sampling(1000, 5, 10),
+    "function": Sampling(10, 125, math.inf),
+    "none": Sampling(1, 1, 10),
+}
+HESSIANS = ("auto", "diagonal", "full", "none")
+LARGEST_PREFERENCE = 10**9  # so that it times the number of blocks fits in 64 bits
+# Subproblem (27) with the full Hessian is solved to within this share of its decrease.
+MODEL_ACCURACY = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveBCDM(Solver):
+    """Settings of ``"active_bcdm"``, the method of Lopes, Santos and Silva (2019).
+
+    An iteration is a cycle of steps on random blocks of columns, a new estimate of the blocks that
+    are held at zero or at a bound, which the next cycle seldom visits, and a second-order step on
+    the others, the *free* blocks. The defaults are the paper's ActiveBCDM+SO.
+
+    It takes bounds, and the squared, logistic and probit losses. It reads columns at random, so it
+    makes a transposed copy of a CSR or C-ordered X.
+
+    Parameters
+    ----------
+    identification : {"stationarity", "function", "none"}, default "stationarity"
+        Which blocks are set aside. "stationarity" (the paper's ST): those at zero or at a bound
+        that a step would not move. "function" (IF): those closer to zero or to a bound than the
+        identification function. "none" (UBCDM): none, so blocks are drawn uniformly.
+    hessian : {"auto", "diagonal", "full", "none"}, default "auto"
+        The matrix of the second-order step, or no such step. "auto" follows the paper: under
+        "stationarity" it is the diagonal for the squared loss and the full Hessian for the others,
+        and under the other rules there is no step. Correlated columns need "full".
+    block_size : int, default 1
+        How many neighbouring columns step together. Blocks do not change the penalty. Finding
+        their Lipschitz constants takes this many passes over X.
+    preference : int, optional
+        How many times as likely a free block is to be drawn as any other (delta_DP). By default
+        1000 for "stationarity" and 10 for "function".
+    cycle_factor : float, optional
+        A cycle has this many steps for each free block (delta_F), but no more than there are
+        blocks. By default 5 for "stationarity", 125 for "function" and 1 for "none".
+    shortest_cycle : int, optional
+        The steps in the first cycle, and the fewest in any (c_0). By default 10, or the number of
+        blocks for "function", whose first cycle always visits every block in order.
+    exponent : float, default 0.99
+        The power of the step's norm in the identification function (alpha), between 0 and 1.
+    sufficient_decrease : float, default 1e-6
+        A second-order step h with matrix B must lower the objective by this times h'Bh / 2 (gamma).
+    max_halvings : int, default 30
+        How often a step with the full Hessian that fails this test is halved before it is dropped.
+        The paper has 0.
+
+    Notes
+    -----
+    The history counts ``block_steps``, ``second_order_steps`` (those accepted) and
+    ``free_blocks``.
+
+    Examples
+    --------
+    >>> import spl1
+    >>> solver = spl1.solvers.ActiveBCDM(hessian="full", block_size=2)
+    >>> spl1.solve([[0], [1], [2], [3]], [1, 3, 5, 7], 0.5, solver=solver).coef
+    array([1.6])
+    """
+
+    _name = "active_bcdm"
+    _takes = frozenset({"bounds"})
+    # A cycle may be one pass or less, and random steps lower the gap unevenly.
+    _max_iter = 100_000
+    _patience = 100
+
+    identification: Literal["stationarity", "function", "none"] = "stationarity"
+    hessian: Literal["auto", "diagonal", "full", "none"] = "auto"
+    block_size: int = 1
+    preference: int | None = None
+    cycle_factor: float | None = None
+    shortest_cycle: int | None = None
+    exponent: float = 0.99
+    sufficient_decrease: float = 1e-6
+    max_halvings: int = 30
+
+    def __post_init__(self) -> None:
+        for name, choices in (("identification", tuple(TUNED)), ("hessian", HESSIANS)):
+            if not isinstance(value := getattr(self, name), str) or value not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {value!r}")
+        check.checked_count("block_size", self.block_size, 1)
+        if self.preference is not None:
+            check.checked_count("preference", self.preference, 1)
+            check.checked_number("preference", self.preference, 1, LARGEST_PREFERENCE)
+        if self.cycle_factor is not None:
+            check.checked_number("cycle_factor", self.cycle_factor)
+        if self.shortest_cycle is not None:
+            check.checked_count("shortest_cycle", self.shortest_cycle, 1)
+        if check.checked_number("exponent", self.exponent, 0, 1) in (0, 1):
+            raise ValueError(f"exponent must lie strictly between 0 and 1, not {self.exponent!r}")
+        check.checked_number("sufficient_decrease", self.sufficient_decrease)
+        check.checked_count("max_halvings", self.max_halvings)
+
+    def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
+        model, penalty = problem.smooth, problem.penalty
+        assert isinstance(model, LinearModel)
+        assert isinstance(penalty, SeparablePenalty)
+        if self not in model.null.memo:  # once for a whole path
+            model.null.memo[self] = BlockSteps(model, int(self.block_size), run.expired)
+        blocks: BlockSteps = model.null.memo[self]
+        sampling, hessian = self._sampling(blocks.count), self._hessian_for(model)
+
+        point, block_steps, accepted = start, 0, 0
+        if self.identification == "function":  # which sets aside every zero, visited or not
+            order = np.arange(blocks.count)
+        else:
+            order = draw(run.rng, blocks.count, NO_COLUMNS, 1, int(sampling.shortest_cycle))
+        while True:
+            point = blocks.cycle(point, penalty, order, run.expired)
+            block_steps += len(order)
+            free = self._free_blocks(problem, point, blocks)
+            if hessian != "none" and len(free) and not run.expired():
+                better = self._second_order_step(problem, point, blocks, free, hessian, run)
+                point, accepted = better or point, accepted + (better is not None)
+            counts = {"block_steps": block_steps, "second_order_steps": accepted}
+            yield Step(point, {**counts, "free_blocks": len(free)})
+            length = max(
+                min(sampling.cycle_factor * len(free), blocks.count), sampling.shortest_cycle
+            )
+            order = draw(run.rng, blocks.count, free, sampling.preference, math.ceil(length))
+
+    def _sampling(self, count: int) -> Sampling:
+        tuned = TUNED[self.identification]
+        shortest = count if math.isinf(tuned.shortest_cycle) else tuned.shortest_cycle
+        return Sampling(
+            int(self.preference or tuned.preference),
+            tuned.cycle_factor if self.cycle_factor is None else float(self.cycle_factor),
+            self.shortest_cycle or shortest,
+        )
+
+    def _hessian_for(self, model: LinearModel) -> str:
+        if self.hessian != "auto":
+            return self.hessian
+        if self.identification != "stationarity":
+            return "none"
+        return "diagonal" if model.samples.loss._quadratic else "full"
+
+    def _free_blocks(self, problem: Problem, point: Point, blocks: BlockSteps) -> Blocks:
+        """Steps 9 and 10. Columns outside the scan rest at zero, and both rules set them aside."""
+        if self.identification == "none":
+            return np.arange(blocks.count)
+        columns, w, gradient, penalty = problem.scan(point)
+        assert isinstance(penalty, SeparablePenalty)
+        lipschitz, face = blocks.lipschitz[columns], penalty.face(w)
+        step = penalty.prox(w, gradient, lipschitz) - w  # h(x) of (14)
+        clearance = np.minimum(w - face.low, face.high - w)  # to the nearest zero or bound
+        if self.identification == "stationarity":  # (23)
+            return blocks.blocks_of(columns[(clearance > 0) | (step != 0)])
+        # (15) and (21), with lengths in the norm of the Lipschitz constants, against the objective
+        per_unit = np.sqrt(lipschitz / (2 * problem.objective(point) or 1))
+        radius = dot(per_unit * step, per_unit * step) ** (self.exponent / 2)
+        with np.errstate(invalid="ignore"):  # an empty column that has no kink is not free
+            return blocks.blocks_of(columns[per_unit * clearance > radius])
+
+    def _second_order_step(
+        self, problem: Problem, point: Point, blocks: BlockSteps, free: Blocks, kind: str, run: Run
+    ) -> Point | None:
+        """The step (27) on the free blocks, if it passes the test of sufficient decrease."""
+        columns = blocks.columns_of(free)
+        columns = columns[blocks.lipschitz[columns] > 0]
+        if not len(columns):
+            return None
+        w, penalty = point.coefficients(columns), problem.penalty.on(columns)
+        gradient = point.gradient(columns)
+        if kind == "diagonal":
+            diagonal = point.hessian(columns).diagonal
+            assert diagonal is not None
+            target = penalty.prox(w, gradient, diagonal)
+            squared_norm = dot(target - w, diagonal * (target - w))
+        else:
+            hessian = point.fast_hessian(columns)
+            target, _ = minimise_model(
+                hessian, penalty, gradient, w, accuracy=MODEL_ACCURACY, interrupted=run.expired
+            )
+            squared_norm = dot(target - w, hessian.times(target - w))
+        for _ in range(1 + (self.max_halvings if kind == "full" else 0)):
+            if np.array_equal(target, w) or run.expired():
+                break
+            trial = point.moved(columns, target)
+            decrease = -trial.change - penalty.change(w, target)
+            if decrease >= self.sufficient_decrease / 2 * max(squared_norm, 0):
+                return trial
+            target, squared_norm = (w + target) / 2, squared_norm / 4
+        return None
+
+
+def draw(
+    rng: np.random.Generator, count: int, free: Blocks, preference: int, length: int
+) -> Blocks:
+    """Step 4, for a whole cycle: every block holds one ticket, and a free one `preference`."""
+    tickets = rng.integers(count + (preference - 1) * len(free), size=length)
+    extra = tickets >= count
+    tickets[extra] = free[(tickets[extra] - count) % max(len(free), 1)]
+    return tickets
