@@ -36,7 +36,8 @@ def test_solution_matches_cvxpy(solver, seed):
     assert fit.converged
     assert fit.gap <= 1e-10 * fit.objective
     assert fit.objective == pytest.approx(reference.objective(fit.coef, fit.intercept), rel=1e-12)
-    assert fit.objective == pytest.approx(optimum, rel=1e-6)
+    # CVXPY's point is feasible, but beside a distant bound it can be 1e-5 short of optimal.
+    assert optimum * (1 - 1e-5) <= fit.objective <= optimum * (1 + 1e-9)
     for record in fit.history:
         assert not record.objective - record.gap > optimum * (1 + 1e-13)
 
