@@ -1,32 +1,31 @@
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spl1._kernels.lines import Lines
 from spl1._kernels.separable import SeparableKernel
-from spl1._typing import Vector
+from spl1._typing import Columns, Vector
 
 class BlockKernel:
     def __init__(
         self,
         lines: Lines,
-        size: int,
         scale: Vector | None,
-        means: Vector,
-        centred: NDArray[np.bool_],
+        facts: Any,
+        size: int,
         loss: str,
         y: Vector,
         weights: Vector,
+        interrupted: Callable[[], bool],
     ) -> None: ...
     def cycle(
         self,
         order: NDArray[np.int64],
-        lipschitz: Vector,
         penalty: SeparableKernel,
         w: Vector,
         z: Vector,
         slopes: Vector,
-        interrupted: Callable[[], bool],
     ) -> None: ...
-    def block_bounds(self, diagonal: Vector, interrupted: Callable[[], bool]) -> Vector: ...
+    def block_bounds(self, columns: Columns, diagonal: Vector) -> Vector: ...

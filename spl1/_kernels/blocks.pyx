@@ -36,15 +36,16 @@ cdef enum:
 cdef class BlockKernel:
     """The loops of `BlockSteps`. Block i is the `size` columns from i * size on.
 
-    The columns are `lines`, times `scale` unless that is None. The `means` are those of the lines,
-    under `weights` that sum to one, and are all zero if there is no intercept.
+    The columns are `lines`, times `scale` unless that is None. The caller fills in a block's part
+    of the `ColumnFacts` before the block is used. Every loop ends early once `interrupted()`.
     """
 
+    cdef const double[::1] means, lipschitz
+    cdef const uint8_t[::1] centred
     cdef Lines lines
     cdef Index size
     cdef Loss loss
-    cdef const double[::1] scale, means, weights, labelled_weights
-    cdef const uint8_t[::1] centred
+    cdef const double[::1] scale, weights, labelled_weights
     cdef bint equal_weights
     cdef double[::1] spread, targets  # room for a centred column, and for a block's coefficients
     cdef double[::1] z, slopes
@@ -53,49 +54,47 @@ cdef class BlockKernel:
     cdef Index work
     cdef bint halted
 
-    def __init__(self, Lines lines, Index size, scale, means, centred, str loss, y, weights):
-        self.lines, self.size, self.scale = lines, size, scale
-        self.means, self.centred = means, centred.view(np.uint8)
+    def __init__(self, Lines lines, scale, facts, Index size, str loss, y, weights, interrupted):
+        self.lines, self.scale, self.size, self.interrupted = lines, scale, size, interrupted
+        self.means, self.lipschitz = facts.means, facts.lipschitz
+        self.centred = facts.centred.view(np.uint8)
         self.loss = {"squared": SQUARED, "logistic": LOGISTIC, "probit": PROBIT}[loss]
         self.weights, self.equal_weights = weights, weights.min() == weights.max()
         if self.loss != SQUARED:
             self.labelled_weights = y * weights
         self.spread, self.targets = np.empty(len(weights)), np.empty(size)
 
-    def cycle(
-        self, const Index[::1] order, const double[::1] lipschitz, SeparableKernel penalty,
-        double[::1] w, z, slopes, interrupted,
-    ):
+    def cycle(self, const Index[::1] order, SeparableKernel penalty, double[::1] w, z, slopes):
         """Step on each block of `order` in turn, from w with these predictions and weighted slopes.
 
-        Only w is changed. It stops early, at a point no worse, once `interrupted()`.
+        Only w is changed.
         """
-        cdef Index block
+        cdef Index k
         self.slopes = slopes.copy()
         if self.loss == SQUARED:
             self.total = slopes.sum()
         else:
             self.z = z.copy()
-        self.interrupted, self.halted = interrupted, False
         with nogil:
-            for block in range(order.shape[0]):
-                self.step(order[block] * self.size, &lipschitz[0], &penalty.terms, &w[0])
+            for k in range(order.shape[0]):
+                self.step(order[k] * self.size, &penalty.terms, &w[0])
                 if self.halted:
                     break
 
-    def block_bounds(self, const double[::1] diagonal, interrupted):
-        """A diagonal that dominates each block of G = X' diag(weights) X, given G's own diagonal.
+    def block_bounds(self, const Index[::1] columns, const double[::1] diagonal):
+        """A diagonal that dominates G = X' diag(weights) X within each block, on these columns.
 
         It is Gershgorin's bound for the block scaled to a unit diagonal: the sum over l of
         |G[j, l]| sqrt(G[j, j] / G[l, l]). What is not reached in time gets the worst such sum.
+        `diagonal` is G's own, on all columns.
         """
-        result = self.size * np.asarray(diagonal)
+        result = self.size * np.take(diagonal, columns)
         cdef double[::1] bounds = result, weighted = np.zeros(self.weights.shape[0])
-        cdef Index j, other, first
+        cdef Index k, j, other, first
         cdef double bound, entry
-        self.interrupted, self.halted = interrupted, False
         with nogil:
-            for j in range(diagonal.shape[0]):
+            for k in range(columns.shape[0]):
+                j = columns[k]
                 first, bound = j - j % self.size, diagonal[j]
                 self.scatter(self.column(j), self.factor(j), &weighted[0])
                 for other in range(first, self.end_of(first)):
@@ -105,23 +104,22 @@ cdef class BlockKernel:
                 self.scatter(self.column(j), 0, &weighted[0])
                 if self.must_halt():
                     break
-                bounds[j] = bound
+                bounds[k] = bound
         return result
 
-    cdef int step(
-        self, Index first, const double* lipschitz, const Terms* terms, double* w
-    ) except -1 nogil:
-        """Minimise the block's quadratic bound plus its penalty."""
+    cdef int step(self, Index first, const Terms* terms, double* w) except -1 nogil:
+        """Minimise the block's quadratic bound plus its penalty. Any part of that is a descent."""
         cdef Index j
-        cdef double slope
+        cdef double slope, curvature
         for j in range(first, self.end_of(first)):
-            slope = self.slope(j, &self.slopes[0], self.total) * (lipschitz[j] > 0)
-            self.targets[j - first] = term_minimiser(term_at(terms, j), w[j], slope, lipschitz[j])
+            curvature = self.lipschitz[j]
+            slope = self.slope(j, &self.slopes[0], self.total) * (curvature > 0)
+            self.targets[j - first] = term_minimiser(term_at(terms, j), w[j], slope, curvature)
             if self.must_halt():
                 return 0
         for j in range(first, self.end_of(first)):
             if self.targets[j - first] != w[j] and not self.must_halt():
-                if lipschitz[j] > 0:
+                if self.lipschitz[j] > 0:
                     self.move(j, (self.targets[j - first] - w[j]) * self.factor(j))
                 w[j] = self.targets[j - first]
         return 0

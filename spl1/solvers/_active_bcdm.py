@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from spl1 import _checks as check
+from spl1._kernels.indices import lookup
 from spl1._kernels.rows import dot
 from spl1._problem.linear import LinearModel
 from spl1._problem.problem import Problem
@@ -28,17 +29,18 @@ from spl1.solvers._quadratic import minimise_model
 class Sampling(NamedTuple):
     preference: int  # delta_DP
     cycle_factor: float  # delta_F
-    shortest_cycle: float  # c_0, or the number of blocks if that is less
+    shortest_cycle: int | None  # c_0, where None is the number of blocks
 
 
 # What section 6.1 settles on for each identification rule.
 TUNED = {
     "stationarity": Sampling(1000, 5, 10),
-    "function": Sampling(10, 125, math.inf),
+    "function": Sampling(10, 125, None),
     "none": Sampling(1, 1, 10),
 }
 HESSIANS = ("auto", "diagonal", "full", "none")
 LARGEST_PREFERENCE = 10**9  # so that it times the number of blocks fits in 64 bits
+LARGEST_SHORTEST_CYCLE = 10**7  # a cycle's blocks are drawn all at once
 # Subproblem (27) with the full Hessian is solved to within this share of its decrease.
 MODEL_ACCURACY = 0.01
 
@@ -66,7 +68,7 @@ class ActiveBCDM(Solver):
         and under the other rules there is no step. Correlated columns need "full".
     block_size : int, default 1
         How many neighbouring columns step together. Blocks do not change the penalty. Finding
-        their Lipschitz constants takes this many passes over X.
+        a block's Lipschitz constants reads it this many times.
     preference : int, optional
         How many times as likely a free block is to be drawn as any other (delta_DP). By default
         1000 for "stationarity" and 10 for "function".
@@ -100,7 +102,7 @@ class ActiveBCDM(Solver):
     _name = "active_bcdm"
     _takes = frozenset({"bounds"})
     # A cycle may be one pass or less, and random steps lower the gap unevenly.
-    _max_iter = 100_000
+    _max_iter = 10_000
     _patience = 100
 
     identification: Literal["stationarity", "function", "none"] = "stationarity"
@@ -125,6 +127,7 @@ class ActiveBCDM(Solver):
             check.checked_number("cycle_factor", self.cycle_factor)
         if self.shortest_cycle is not None:
             check.checked_count("shortest_cycle", self.shortest_cycle, 1)
+            check.checked_number("shortest_cycle", self.shortest_cycle, 1, LARGEST_SHORTEST_CYCLE)
         if check.checked_number("exponent", self.exponent, 0, 1) in (0, 1):
             raise ValueError(f"exponent must lie strictly between 0 and 1, not {self.exponent!r}")
         check.checked_number("sufficient_decrease", self.sufficient_decrease)
@@ -137,34 +140,32 @@ class ActiveBCDM(Solver):
         if self not in model.null.memo:  # once for a whole path
             model.null.memo[self] = BlockSteps(model, int(self.block_size), run.expired)
         blocks: BlockSteps = model.null.memo[self]
-        sampling, hessian = self._sampling(blocks.count), self._hessian_for(model)
+        preference, cycle_factor, shortest = self._sampling(blocks.count)
+        hessian = self._hessian_for(model)
 
         point, block_steps, accepted = start, 0, 0
         if self.identification == "function":  # which sets aside every zero, visited or not
             order = np.arange(blocks.count)
         else:
-            order = draw(run.rng, blocks.count, NO_COLUMNS, 1, int(sampling.shortest_cycle))
+            order = draw(run.rng, blocks.count, NO_COLUMNS, preference, shortest)
         while True:
-            point = blocks.cycle(point, penalty, order, run.expired)
+            point = blocks.cycle(point, penalty, order)
             block_steps += len(order)
             free = self._free_blocks(problem, point, blocks)
-            if hessian != "none" and len(free) and not run.expired():
+            if hessian != "none" and not run.expired():
                 better = self._second_order_step(problem, point, blocks, free, hessian, run)
                 point, accepted = better or point, accepted + (better is not None)
             counts = {"block_steps": block_steps, "second_order_steps": accepted}
             yield Step(point, {**counts, "free_blocks": len(free)})
-            length = max(
-                min(sampling.cycle_factor * len(free), blocks.count), sampling.shortest_cycle
-            )
-            order = draw(run.rng, blocks.count, free, sampling.preference, math.ceil(length))
+            length = max(math.ceil(min(cycle_factor * len(free), blocks.count)), shortest)
+            order = draw(run.rng, blocks.count, free, preference, length)
 
-    def _sampling(self, count: int) -> Sampling:
+    def _sampling(self, count: int) -> tuple[int, float, int]:
         tuned = TUNED[self.identification]
-        shortest = count if math.isinf(tuned.shortest_cycle) else tuned.shortest_cycle
-        return Sampling(
+        return (
             int(self.preference or tuned.preference),
             tuned.cycle_factor if self.cycle_factor is None else float(self.cycle_factor),
-            self.shortest_cycle or shortest,
+            int(self.shortest_cycle or tuned.shortest_cycle or count),
         )
 
     def _hessian_for(self, model: LinearModel) -> str:
@@ -180,7 +181,7 @@ class ActiveBCDM(Solver):
             return np.arange(blocks.count)
         columns, w, gradient, penalty = problem.scan(point)
         assert isinstance(penalty, SeparablePenalty)
-        lipschitz, face = blocks.lipschitz[columns], penalty.face(w)
+        lipschitz, face = blocks.lipschitz(columns), penalty.face(w)
         step = penalty.prox(w, gradient, lipschitz) - w  # h(x) of (14)
         clearance = np.minimum(w - face.low, face.high - w)  # to the nearest zero or bound
         if self.identification == "stationarity":  # (23)
@@ -196,14 +197,16 @@ class ActiveBCDM(Solver):
     ) -> Point | None:
         """The step (27) on the free blocks, if it passes the test of sufficient decrease."""
         columns = blocks.columns_of(free)
-        columns = columns[blocks.lipschitz[columns] > 0]
+        columns = columns[blocks.lipschitz(columns) > 0]
         if not len(columns):
             return None
         w, penalty = point.coefficients(columns), problem.penalty.on(columns)
-        gradient = point.gradient(columns)
+        scan = problem.scan(point)
+        gradient = lookup(scan.columns, scan.gradient, columns, np.nan)
+        if (unscanned := np.isnan(gradient)).any():
+            gradient[unscanned] = point.gradient(columns[unscanned])
         if kind == "diagonal":
-            diagonal = point.hessian(columns).diagonal
-            assert diagonal is not None
+            diagonal = blocks.hessian_diagonal(point, columns)
             target = penalty.prox(w, gradient, diagonal)
             squared_norm = dot(target - w, diagonal * (target - w))
         else:

@@ -1,6 +1,7 @@
 """Proximal steps on blocks of neighbouring columns, with Lipschitz constants for curvature."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from spl1._problem.losses import Logistic, Loss, Probit, Squared
 from spl1._problem.samples import LocalSamples
 from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
-from spl1._typing import Columns
+from spl1._typing import Columns, Vector
 
 Blocks = NDArray[np.int64]
 
@@ -27,46 +28,51 @@ LOSSES: dict[type[Loss], tuple[str, float]] = {
 CONSTANT = 1e-11
 
 
+class ColumnFacts(NamedTuple):
+    """What is known of each column, once its block has been measured."""
+
+    means: Vector  # weighted and unscaled, or zero if there is no intercept
+    centred: NDArray[np.bool_]  # whether the kernel takes the mean out of each entry
+    squares: Vector  # the weighted mean square of the column, as the kernel uses it
+    lipschitz: Vector
+
+
 class BlockSteps:
     """The columns of a linear model, in `count` blocks of `size`. The last may be shorter.
 
-    Any block may be asked for next, so from here on the model holds its matrix by columns.
-
-    Attributes
-    ----------
-    lipschitz : for each block, a diagonal that dominates the Hessian of the loss at every point.
-        It is zero for a column that cannot move the predictions.
+    Any block may be asked for next, so from here on the model holds its matrix by columns. Most
+    never are, so each is measured when it is first needed.
     """
 
     def __init__(self, model: LinearModel, size: int, interrupted: Callable[[], bool]) -> None:
         samples = model.samples
         assert isinstance(samples, LocalSamples)
         assert isinstance(samples.matrix, StoredMatrix)
-        samples.matrix = matrix = samples.matrix.by_columns()
-        lines, _ = next(matrix.pieces(None))
+        samples.matrix = samples.matrix.by_columns()
         self.size = min(size, model.size)
         self.count = -(-model.size // self.size)
-        self._w = np.zeros(model.size)  # and zero again after each cycle
-
-        loss, steepest = LOSSES[type(samples.loss)]
-        means, diagonal = lines.moments(samples.weights, float(model.fit_intercept))
-        squared_means = means * means
-        # A mean above the spread needs entries in half of the rows, so centring costs little more.
-        centred = squared_means > diagonal
-        diagonal[diagonal <= CONSTANT**2 * squared_means] = 0
-        if loss != "squared":
-            np.add(diagonal, squared_means, out=diagonal, where=~centred)
-        if matrix.scale is not None:
-            diagonal *= matrix.scale**2
+        self._lines, _ = next(samples.matrix.pieces(None))
+        self._scale, self._weights = samples.matrix.scale, samples.weights
+        self._intercept = model.fit_intercept
+        self._loss, self._steepest = LOSSES[type(samples.loss)]
+        self._measured = np.zeros(self.count, bool)
+        # Pages of np.zeros cost nothing until they are written. w is zero between cycles.
+        self._w, means, squares, lipschitz = np.zeros((4, model.size))
+        self._facts = ColumnFacts(means, np.zeros(model.size, bool), squares, lipschitz)
         self._kernel = BlockKernel(
-            lines, self.size, matrix.scale, means, centred, loss, samples.y, samples.weights
+            self._lines,
+            self._scale,
+            self._facts,
+            self.size,
+            self._loss,
+            samples.y,
+            samples.weights,
+            interrupted,
         )
-        bounds = diagonal if self.size == 1 else self._kernel.block_bounds(diagonal, interrupted)
-        self.lipschitz = steepest * bounds
 
     def blocks_of(self, columns: Columns) -> Blocks:
         """The blocks that hold these columns, sorted."""
-        return columns if self.size == 1 else np.unique(columns // self.size)
+        return columns if self.size == 1 else self._distinct(columns // self.size)
 
     def columns_of(self, blocks: Blocks) -> Columns:
         """The columns of these blocks, block by block."""
@@ -75,23 +81,56 @@ class BlockSteps:
         columns = (blocks[:, None] * self.size + np.arange(self.size)).ravel()
         return columns[columns < len(self._w)]
 
-    def cycle(
-        self,
-        point: Point,
-        penalty: SeparablePenalty,
-        order: Blocks,
-        interrupted: Callable[[], bool],
-    ) -> Point:
+    def lipschitz(self, columns: Columns) -> Vector:
+        """A diagonal that dominates the Hessian within each block, at every point.
+
+        It is zero for a column that cannot move the predictions.
+        """
+        self._measure(self.blocks_of(columns))
+        return self._facts.lipschitz[columns]
+
+    def hessian_diagonal(self, point: Point, columns: Columns) -> Vector:
+        """The diagonal at the point, which for the squared loss has been measured already."""
+        self._measure(self.blocks_of(columns))
+        if self._loss == "squared":
+            return self._facts.squares[columns]
+        diagonal = point.hessian(columns).diagonal
+        assert diagonal is not None
+        return diagonal
+
+    def cycle(self, point: Point, penalty: SeparablePenalty, order: Blocks) -> Point:
         """The point after a step on each block of `order` in turn."""
         assert isinstance(point, LinearPoint)
-        w, state = self._w, point.state
+        w, visited = self._w, self._distinct(order)
+        self._measure(visited)
         w[point.support] = point.values
-        self._kernel.cycle(
-            order, self.lipschitz, penalty.kernel, w, state.z, state.slopes, interrupted
-        )
-        visited = self.columns_of(order if self.size == 1 else np.unique(order))
-        columns = union(point.support, np.unique(visited[w[visited] != 0]))
+        self._kernel.cycle(order, penalty.kernel, w, point.state.z, point.state.slopes)
+        columns = self.columns_of(visited)
+        columns = union(point.support, columns[w[columns] != 0])
         values, w[columns] = w[columns], 0
         if np.array_equal(values, point.coefficients(columns)):
             return point
         return point.moved(columns, values)
+
+    def _distinct(self, blocks: Blocks) -> Blocks:
+        """np.unique(blocks), without a sort that would keep Ctrl-C waiting."""
+        present = np.zeros(self.count, bool)
+        present[blocks] = True
+        return np.flatnonzero(present)
+
+    def _measure(self, blocks: Blocks) -> None:
+        if not len(blocks := blocks[~self._measured[blocks]]):
+            return
+        facts, columns = self._facts, self.columns_of(blocks)
+        means, squares = self._lines.moments(self._weights, float(self._intercept), columns)
+        # A mean above the spread needs entries in half of the rows, so centring costs little more.
+        centred = means**2 > squares
+        squares[squares <= (CONSTANT * means) ** 2] = 0
+        if self._loss != "squared":
+            squares += np.where(centred, 0, means**2)
+        if self._scale is not None:
+            squares = squares * self._scale[columns] * self._scale[columns]
+        facts.means[columns], facts.centred[columns] = means, centred
+        facts.squares[columns] = squares
+        bounds = squares if self.size == 1 else self._kernel.block_bounds(columns, facts.squares)
+        facts.lipschitz[columns], self._measured[blocks] = self._steepest * bounds, True
