@@ -42,6 +42,7 @@ kernels = [
   'rows',
   'separable',
   'softmax',
+  'sieve',
   'survey',
   'svmlight',
   'sweeps',

@@ -14,6 +14,7 @@ cdef struct Column:
     double along
     double curvature  # the squared norm of that product: the Hessian's diagonal
     double mean
+    double typical  # the mean size of X's stored entries in a sparse column; zero in a dense one
 
 
 cdef class PackedColumns:
@@ -72,4 +73,6 @@ cdef inline void column_add(const Column* column, float factor, float* out) noex
         e += 1
 
 
-cdef void split_columns(PackedColumns pack, Index* cuts, int parts) noexcept nogil
+cdef void split_columns(
+    PackedColumns pack, const Index* order, Index* cuts, int parts
+) noexcept nogil

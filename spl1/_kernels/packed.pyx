@@ -7,7 +7,7 @@ centred before they are rounded. The others keep their zeros, and are centred im
 An *image* stands for A d. It is a triple (u, along, unit) with A d = unit * (u - along * root).
 """
 
-from libc.math cimport fabs, sqrt, sqrtf
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
@@ -15,14 +15,14 @@ from .lines cimport (
     DENSE, SINGLE, WIDE, Line, Lines, LinesJob, address, chosen_line, index_at, index_t, line_dot,
     value_at, value_t,
 )
-from .simd cimport centre_d, centre_f, squared_distance
+from .simd cimport centre_d, centre_f, square_roots, squared_distance
 from .threads cimport Job, Split, parts_for
 
 import numpy as np
 
 COLUMN = np.dtype([
     ("values", np.uintp), ("rows", np.uintp), ("length", np.int64), ("scale", float),
-    ("along", float), ("curvature", float), ("mean", float),
+    ("along", float), ("curvature", float), ("mean", float), ("typical", float),
 ], align=True)
 assert COLUMN.itemsize == sizeof(Column)
 
@@ -36,12 +36,9 @@ def unit_root(const double[::1] curvature, double total):
     """sqrt(curvature / total) in float32, less the entries whose products would be subnormal."""
     result = np.empty(curvature.shape[0], np.float32)
     cdef float[::1] root = result
-    cdef double share, factor = 1 / total if total > 0 else 0
-    cdef Index i
-    with nogil:
-        for i in range(curvature.shape[0]):
-            share = curvature[i] * factor
-            root[i] = sqrtf(<float> (share if share > 1e-24 else 0))
+    if root.shape[0]:
+        with nogil:
+            square_roots(root.shape[0], &curvature[0], 1 / total if total > 0 else 0, 1e-24, &root[0])
     return result
 
 
@@ -95,7 +92,7 @@ cdef class PackJob(LinesJob):
             squares = pack_entries(column, <float*> x.values, <int64_t*> x.indices, f, self.root)
         if not self.centred:
             column.along = 0
-        column.mean = column.along * column.scale
+        column.mean, column.typical = column.along * column.scale, column.scale
         return max(squares - column.along * column.along, RESOLUTION * squares)
 
     cdef double pack_dense(self, Line x, Column* column) noexcept nogil:
@@ -162,14 +159,16 @@ def pack(weighting, Lines lines, const Index[::1] chosen, const double[::1] norm
     return memory
 
 
-cdef void split_columns(PackedColumns pack, Index* cuts, int parts) noexcept nogil:
-    """Cut the columns into runs of equal work."""
+cdef void split_columns(
+    PackedColumns pack, const Index* order, Index* cuts, int parts
+) noexcept nogil:
+    """Cut the columns, in this order unless it is NULL, into runs of equal work."""
     cdef Index j = 0
     cdef double work = 0
     cdef int part
     for part in range(parts):
         while j < pack.count and work * parts < pack.work * part:
-            work += column_work(pack.columns + j)
+            work += column_work(pack.columns + (order[j] if order else j))
             j += 1
         cuts[part] = j
     cuts[parts] = pack.count
@@ -183,7 +182,7 @@ cdef class ProductJob(Job):
     cdef int execute_on(self, PackedColumns pack, int parts) except -1:
         cdef Split split
         self.columns, split.parts, split.work = pack.columns, parts, pack.work
-        split_columns(pack, split.cuts, parts)
+        split_columns(pack, NULL, split.cuts, parts)
         return self.execute(&split)
 
 

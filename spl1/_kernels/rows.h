@@ -93,6 +93,26 @@ VECTORISED(void, logistic_rows,
     sums[2] += lane_sum_d(curvatures);
 }
 
+/* The mean curvature of the logistic loss between the points where it has `slope` and `aimed`,
+ * written over `aimed`; returns its sum. With p and q the two chances of the wrong label, that is
+ * the logarithmic mean of p (1 - q) and q (1 - p), which a mix of their geometric and arithmetic
+ * means matches closely. q is kept within a factor of 8 of p on the way to 0 or to 1. */
+VECTORISED(double, logistic_secant_rows,
+           (int64_t n, const double *y, const double *weight, const double *slope, double *aimed),
+           (n, y, weight, slope, aimed)) {
+    double sum[LANES] = {0};
+    EACH_LANE(n,
+        const double sign = -y[i] / (weight[i] > 0 ? weight[i] : 1);
+        const double p = sign * slope[i] > 1 - 1e-10 ? 1 - 1e-10 : sign * slope[i];
+        const double above = sign * aimed[i] < p / 8 ? p / 8 : sign * aimed[i];
+        const double q = above > (7 + p) / 8 ? (7 + p) / 8 : above;
+        const double a = p * (1 - q);
+        const double b = q * (1 - p);
+        aimed[i] = weight[i] * (4 * sqrt(a * b) + a + b) * (1. / 6);
+        sum[lane] += aimed[i]);
+    return lane_sum_d(sum);
+}
+
 /* The weighted sum of conjugate(u) - u z at u = scale * dual / weight, for the squared loss,
  * with the loss itself added: (z - y - u)^2 / 2. */
 VECTORISED(double, squared_slack_rows,

@@ -3,7 +3,7 @@
 NumPy would hand `dot` to a threaded BLAS, whose spinning threads fight OpenMP's for the cores.
 """
 
-from .simd cimport absolute_distance, distance_and_size, dot_dd, has_avx2
+from .simd cimport count_apart, distance_and_size, dot_dd, has_avx2
 from .threads cimport MAX_PARTS, Index, Job
 
 import numpy as np
@@ -14,6 +14,7 @@ cdef extern from "rows.h" nogil:
     void logistic_rows(
         Index, const double*, const double*, const double*, double*, double*, double*
     )
+    double logistic_secant_rows(Index, const double*, const double*, const double*, double*)
     double squared_slack_rows(
         Index, const double*, const double*, const double*, const double*, double
     )
@@ -98,6 +99,27 @@ def loss_slack(
     return job.totals(y.shape[0], TRANSCENDENTAL if logistic else ARITHMETIC)[0]
 
 
+cdef class SecantJob(LossJob):
+    cdef const double* current
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        self.sums[part][0] += logistic_secant_rows(
+            last - first, self.y + first, self.weight + first, self.current + first,
+            self.curvature + first,
+        )
+
+
+def logistic_secant(
+    const double[::1] y, const double[::1] weight, const double[::1] slope, double[::1] aimed
+):
+    """Replace the slopes aimed at by the curvatures on the way to them, and return their sum."""
+    cdef SecantJob job = SecantJob()
+    if y.shape[0] == 0:
+        return 0.0
+    job.y, job.weight, job.current, job.curvature = &y[0], &weight[0], &slope[0], &aimed[0]
+    return job.totals(y.shape[0], TRANSCENDENTAL / 2)[0]
+
+
 cdef class DotJob(Summing):
     cdef const double* x
     cdef const double* y
@@ -117,13 +139,13 @@ def dot(const double[::1] x, const double[::1] y):
     return job.totals(x.shape[0], ARITHMETIC)[0]
 
 
-def distance(const double[::1] x, const double[::1] y):
-    """abs(x - y).sum()"""
-    cdef double total = 0
-    if x.shape[0]:
-        with nogil:
-            total = absolute_distance(x.shape[0], &x[0], &y[0])
-    return total
+def within_ratio(const double[::1] x, const double[::1] y, double ratio):
+    """Whether no entry of one non-negative vector is over `ratio` times that of the other."""
+    cdef Index first, count = x.shape[0]
+    for first in range(0, count, 4096):  # in pieces, as the answer is often plain from the first
+        if count_apart(min(4096, count - first), &x[first], &y[first], (ratio - 1) / (ratio + 1)):
+            return False
+    return True
 
 
 def drift(const double[::1] x, const double[::1] y):

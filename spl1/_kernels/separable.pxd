@@ -10,6 +10,7 @@ cdef struct Terms:
     const double* weights  # NULL for ones
     const double* lower  # NULL, like upper, for no bounds
     const double* upper
+    const double* damping  # added to each coefficient's ridge, unless NULL
 
 
 cdef struct Term:
@@ -26,9 +27,10 @@ cdef class SeparableKernel:
 
 cdef inline Term term_at(const Terms* terms, Index j) noexcept nogil:
     cdef double weight = terms.weights[j] if terms.weights else 1
+    cdef double ridge = terms.ridge * weight + (terms.damping[j] if terms.damping else 0)
     if terms.lower:
-        return Term(terms.l1 * weight, terms.ridge * weight, terms.lower[j], terms.upper[j])
-    return Term(terms.l1 * weight, terms.ridge * weight, -INFINITY, INFINITY)
+        return Term(terms.l1 * weight, ridge, terms.lower[j], terms.upper[j])
+    return Term(terms.l1 * weight, ridge, -INFINITY, INFINITY)
 
 
 cdef inline double term_change(Term term, double old, double new) noexcept nogil:

@@ -27,9 +27,11 @@ cdef class SeparableKernel:
     Every array has one entry for each of the penalty's coefficients.
     """
 
-    def __init__(self, double l1, double ridge, weights, lower, upper):
-        self.arrays = weights, lower, upper
-        self.terms = Terms(l1, ridge, first_of(weights), first_of(lower), first_of(upper))
+    def __init__(self, double l1, double ridge, weights, lower, upper, damping):
+        self.arrays = weights, lower, upper, damping
+        self.terms = Terms(
+            l1, ridge, first_of(weights), first_of(lower), first_of(upper), first_of(damping)
+        )
 
     def change(self, const double[::1] old, const double[::1] new):
         cdef double total = 0

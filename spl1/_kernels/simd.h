@@ -113,11 +113,19 @@ VECTORISED(double, distance_and_size,
     return distance;
 }
 
-/* abs(x - y).sum() */
-VECTORISED(double, absolute_distance, (int64_t n, const double *x, const double *y), (n, x, y)) {
+/* (abs(x - y) > share * (x + y)).sum() */
+VECTORISED(double, count_apart, (int64_t n, const double *x, const double *y, double share),
+           (n, x, y, share)) {
     double sum[LANES] = {0};
-    EACH_LANE(n, sum[lane] += fabs(x[i] - y[i]));
+    EACH_LANE(n, sum[lane] += fabs(x[i] - y[i]) > share * (x[i] + y[i]) ? 1. : 0.);
     return lane_sum_d(sum);
+}
+
+/* out = sqrt(factor * x), or zero where factor * x is below the floor */
+VECTORISED(void, square_roots,
+           (int64_t n, const double *x, double factor, double floor, float *out),
+           (n, x, factor, floor, out)) {
+    EACH_LANE(n, double share = factor * x[i]; out[i] = sqrtf((float)(share > floor ? share : 0)));
 }
 
 /* ((x - a * y) ** 2).sum(), in double */

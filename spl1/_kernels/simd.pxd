@@ -22,4 +22,5 @@ cdef extern from "simd.h" nogil:
     double distance_and_size(int64_t n, const double* x, const double* y, double* size)
     double merge_change(int64_t n, const float* base, const float* other, float* merged)
     double squared_distance(int64_t n, const float* x, double a, const float* y)
-    double absolute_distance(int64_t n, const double* x, const double* y)
+    double count_apart(int64_t n, const double* x, const double* y, double share)
+    void square_roots(int64_t n, const double* x, double factor, double floor, float* out)

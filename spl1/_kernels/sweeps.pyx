@@ -1,6 +1,6 @@
 """Coordinate descent on  gradient @ d + d @ H @ d / 2 + penalty(start + d)."""
 
-from libc.stdint cimport uint8_t
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from .packed cimport Column, PackedColumns, column_add, column_dot, split_columns
@@ -14,39 +14,46 @@ import numpy as np
 # costs more than it saves; less often, and threads correct the same error twice.
 cdef double DEPTH = 4
 cdef int FEWEST_ROUNDS = 4, MOST_ROUNDS = 64
+# Threads are given up once more than one round in this many has been undone.
+cdef int UNDONE_COST = 3
 
 
 def sweep_gram(
     const double[:, ::1] gram, SeparableKernel penalty, const double[::1] gradient, double[::1] w,
-    double[::1] product,
+    double[::1] product, int sweeps,
 ):
-    """Sweep once with H given, keep product = H d up to date, and return the decrease."""
+    """Sweep with H given, keep product = H d up to date, and return the decrease."""
     cdef double step, gain = 0
     cdef Index j, count = w.shape[0]
     with nogil:
-        for j in range(count):
-            step = relax(
-                term_at(&penalty.terms, j), &w[j], gradient[j] + product[j], gram[j, j], &gain
-            )
-            if step != 0:
-                axpy_dd(count, step, &gram[j, 0], &product[0])
+        for _ in range(sweeps):
+            for j in range(count):
+                step = relax(
+                    term_at(&penalty.terms, j), &w[j], gradient[j] + product[j], gram[j, j], &gain
+                )
+                if step != 0:
+                    axpy_dd(count, step, &gram[j, 0], &product[0])
     return gain
 
 
 cdef class PackedSweeps(Job):
     """Sweeps with H = A'A, on the image of d.
 
+    Each sweep takes the columns in a new random order. Where they share one strong direction, as
+    word counts share the length of the document, that needs far fewer sweeps than a fixed order.
+
     A sweep goes in rounds. In each, every thread relaxes its own run of columns against its own
     copy of the image, and the changes are then added up. Changes that overlap gain less together
     than apart, by exactly their inner product. A round that loses over half of its gain that way
-    is undone, and runs on one thread from then on. So every sweep is a descent.
+    is undone, and done again on one thread. So every sweep is a descent.
     """
 
     cdef PackedColumns pack
     cdef Terms terms
     cdef int threads, rounds
-    cdef Index[::1] cuts
-    cdef uint8_t[::1] serial
+    cdef Index patience  # with rounds that have to be undone
+    cdef Index[::1] cuts, order
+    cdef uint64_t random
     cdef float[:, ::1] copies
     cdef double[::1] saved
     cdef const double* gradient
@@ -67,9 +74,17 @@ cdef class PackedSweeps(Job):
             self.rounds = <int> min(max(depth / (DEPTH * self.threads), FEWEST_ROUNDS), MOST_ROUNDS)
             self.copies = np.empty((self.threads, pack.n_rows), np.float32)
             self.saved = np.empty(pack.count + 1)
-        self.serial = np.full(self.rounds, self.threads == 1, np.uint8)
+        self.patience = 2 * UNDONE_COST if self.threads > 1 else 0
         self.cuts = np.empty(self.rounds * self.threads + 1, np.int64)
-        split_columns(pack, &self.cuts[0], self.rounds * self.threads)
+        self.order, self.random = np.arange(pack.count + 1), pack.count
+
+    cdef void shuffle(self) noexcept:
+        cdef Index j, other
+        for j in range(1, self.pack.count):
+            self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL  # Knuth's
+            other = ((self.random >> 32) * (j + 1)) >> 32
+            self.order[j], self.order[other] = self.order[other], self.order[j]
+        split_columns(self.pack, &self.order[0], &self.cuts[0], self.rounds * self.threads)
 
     def sweep(
         self, SeparableKernel penalty, const double[::1] gradient, double[::1] w, float[::1] u,
@@ -79,10 +94,12 @@ cdef class PackedSweeps(Job):
         cdef double gain = 0
         cdef int number
         self.terms, self.gradient, self.w, self.unit = penalty.terms, &gradient[0], &w[0], unit
+        self.shuffle()
         for number in range(self.rounds):
-            if not self.serial[number]:
-                self.serial[number] = not self.round_in_parallel(number, &u[0], along)
-            if self.serial[number]:
+            if self.patience > 0 and self.round_in_parallel(number, &u[0], along):
+                self.patience += 1
+            else:
+                self.patience -= UNDONE_COST
                 self.round_in_place(number, &u[0], along)
             gain, along = gain + self.gains[0], self.alongs[0]
         return gain, along
@@ -91,11 +108,12 @@ cdef class PackedSweeps(Job):
         cdef float* u = self.images[part]
         cdef double along = self.alongs[part], gain = 0, slope, step
         cdef const Column* column
-        cdef Index j
+        cdef Index j, place
         if not self.started[part]:
             memcpy(u, self.base, self.pack.n_rows * sizeof(float))
             self.started[part] = True
-        for j in range(first, last):
+        for place in range(first, last):
+            j = self.order[place]
             column = self.pack.columns + j
             slope = (column_dot(column, u) - column.along * along) * column.scale * self.unit
             step = relax(
@@ -120,14 +138,14 @@ cdef class PackedSweeps(Job):
     cdef bint round_in_parallel(self, int number, float* u, double along) except -1:
         """Run a round on all threads. Unless it is undone, part 0 ends with the merged result."""
         cdef Split split
-        cdef Index n = self.pack.n_rows
+        cdef Index place, n = self.pack.n_rows
         cdef int part
         cdef double overlap = 0, gain = 0
         split.parts, split.work = self.threads, self.pack.work / self.rounds
         for part in range(self.threads + 1):
             split.cuts[part] = self.cuts[number * self.threads + part]
-        cdef Index first = split.cuts[0], size = (split.cuts[self.threads] - first) * sizeof(double)
-        memcpy(&self.saved[0], self.w + first, size)
+        for place in range(split.cuts[0], split.cuts[self.threads]):
+            self.saved[place] = self.w[self.order[place]]
         self.base = u
         for part in range(self.threads):
             self.images[part], self.started[part] = &self.copies[part, 0], False
@@ -142,7 +160,8 @@ cdef class PackedSweeps(Job):
                 gain += self.gains[part]
             self.gains[0] = gain - overlap * self.unit * self.unit
             if not self.gains[0] >= gain / 2:
-                memcpy(self.w + first, &self.saved[0], size)
+                for place in range(split.cuts[0], split.cuts[self.threads]):
+                    self.w[self.order[place]] = self.saved[place]
                 return False
             memcpy(u, self.images[0], n * sizeof(float))
         return True

@@ -32,6 +32,11 @@ class Hessian(ABC):
         """The diagonal, if it can be had without `size` products."""
         return None
 
+    @property
+    def volatility(self) -> Vector | None:
+        """About how fast each diagonal entry's logarithm can change with its coefficient."""
+        return None
+
     def dense(self) -> "DenseHessian":
         """The same matrix, written out."""
         matrix = np.array([self.times(unit) for unit in np.eye(self.size)]).reshape(self.size, -1)
@@ -63,8 +68,8 @@ class DenseHessian(Hessian):
 class PackedHessian(Hessian):
     """A'A for packed columns A: right to float32 rounding."""
 
-    def __init__(self, columns: PackedColumns) -> None:
-        self.columns, self.size = columns, len(columns.table)
+    def __init__(self, columns: PackedColumns, exponential: bool = False) -> None:
+        self.columns, self.size, self.exponential = columns, len(columns.table), exponential
 
     def times(self, vector: Vector) -> Vector:
         return self.columns.pull(*self.columns.image(vector))
@@ -72,6 +77,10 @@ class PackedHessian(Hessian):
     @cached_property
     def diagonal(self) -> Vector:
         return self.columns.table["curvature"].copy()
+
+    @property
+    def volatility(self) -> Vector | None:
+        return self.columns.table["typical"] if self.exponential else None
 
     def dense(self) -> DenseHessian:
         with serial_blas():

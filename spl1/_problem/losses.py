@@ -1,6 +1,7 @@
 """The loss of one row, as a function of its linear prediction z."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Loss(ABC):
 
     binary = False
     _quadratic = False  # whether the curvature is the same at every z
+    _exponential = False  # whether the curvature can change by a factor of e as z changes by one
 
     @abstractmethod
     def value(self, y: Vector, z: Vector) -> Vector:
@@ -75,6 +77,12 @@ class Loss(ABC):
             sums = Sums(float(values.sum()), float(slopes.sum()), float(curvatures.sum()))
         return slopes, curvatures, sums
 
+    def _secant(
+        self, y: Vector, weights: Vector, slopes: Vector, aimed: Callable[[], Vector]
+    ) -> tuple[Vector, float] | None:
+        """The mean curvatures on the way from these slopes to those aimed at, and their sum."""
+        return None
+
     def _slack(
         self, y: Vector, weights: Vector, z: Vector, value: float, dual: Vector, scale: float
     ) -> float:
@@ -115,7 +123,7 @@ class Squared(Loss):
 class Logistic(Loss):
     """log(1 + exp(-y z))"""
 
-    binary = True
+    binary = _exponential = True
 
     def value(self, y: Vector, z: Vector) -> Vector:
         return -special.log_expit(y * z)
@@ -137,6 +145,12 @@ class Logistic(Loss):
         sums = rows.evaluate_loss(True, y, weights, z, slopes, curvatures)
         return slopes, curvatures, Sums(*sums)
 
+    def _secant(
+        self, y: Vector, weights: Vector, slopes: Vector, aimed: Callable[[], Vector]
+    ) -> tuple[Vector, float]:
+        curvatures = aimed()
+        return curvatures, rows.logistic_secant(y, weights, slopes, curvatures)
+
     def _slack(
         self, y: Vector, weights: Vector, z: Vector, value: float, dual: Vector, scale: float
     ) -> float:
@@ -146,7 +160,7 @@ class Logistic(Loss):
 class Probit(Loss):
     """-log Phi(y z), where Phi is the standard normal distribution function"""
 
-    binary = True
+    binary = _exponential = True
 
     def value(self, y: Vector, z: Vector) -> Vector:
         return -special.log_ndtr(y * z)
@@ -188,6 +202,8 @@ def _log_hazard(margin: Vector) -> Vector:
 
 class Poisson(Loss):
     """exp(z) - y z + y log(y) - y: half the deviance, so that a perfect fit costs nothing"""
+
+    _exponential = True
 
     def value(self, y: Vector, z: Vector) -> Vector:
         excess = z - np.log(np.where(y > 0, y, 1))

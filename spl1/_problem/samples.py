@@ -16,8 +16,8 @@ from spl1._typing import Columns, Vector
 
 Handle = Any
 
-# A packed Hessian serves until the rows' curvature has moved by this share of its total.
-STALE = 0.05
+# A packed Hessian serves until some row's curvature has changed by this factor.
+STALE = 1.1
 
 
 class Samples(Protocol):
@@ -95,6 +95,7 @@ class LocalSamples:
         self.matrix, self.loss, self.shape = matrix, loss, matrix.shape
         self.y, self.weights, self.offset = y, weights, offset
         self._pack: Pack | None = None
+        self._modelled: State | None = None  # where a Newton model was last asked for
 
     @property
     def norms(self) -> Vector | None:
@@ -152,19 +153,29 @@ class LocalSamples:
     ) -> Hessian | None:
         if not isinstance(self.matrix, StoredMatrix):
             return None
-        if not self._pack_serves(state, len(columns), 0 if fresh else STALE):
+        curvatures, total = state.curvatures, state.sums.curvature
+        if not fresh:
+            curvatures, total = self._secant(state) or (curvatures, total)
+            self._modelled = state
+        if not (self._pack and self._pack.serves(curvatures, len(columns), 1 if fresh else STALE)):
             self._pack = None  # free the old one first
-            self._pack = Pack(self.matrix, state.curvatures, state.sums.curvature, centred)
-        assert self._pack is not None
-        return PackedHessian(self._pack.take(columns))
+            self._pack = Pack(self.matrix, curvatures, total, centred)
+        return PackedHessian(self._pack.take(columns), self.loss._exponential)
 
-    def _pack_serves(self, state: State, count: int, tolerance: float) -> bool:
-        pack = self._pack
-        if pack is None or len(pack.columns) > 4 * count + 1000:  # mostly columns that have left
-            return False
-        if pack.curvature is state.curvatures:
-            return True
-        return rows.distance(pack.curvature, state.curvatures) <= tolerance * pack.total
+    def _secant(self, state: State) -> tuple[Vector, float] | None:
+        """The mean curvatures between here and the slopes that the last model expected here.
+
+        Those slopes were dual feasible, so they are a better guess at the optimal ones than the
+        true slopes are. In one dimension the next Newton step is then exact.
+        """
+        last, pack = self._modelled, self._pack
+        if last is None or pack is None:
+            return None
+
+        def expected() -> Vector:
+            return rows.advance(last.slopes, state.z - last.z, 0.0, pack.curvature)
+
+        return self.loss._secant(self.y, self.weights, state.slopes, expected)
 
 
 def standardize_columns(matrix: Matrix, weights: Vector) -> Vector:

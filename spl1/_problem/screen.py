@@ -7,6 +7,7 @@ Both tests are Hölder's inequality. |x'v| <= |x|_1 |v|_inf rules out rare colum
 import numpy as np
 
 from spl1._kernels.indices import lookup, union
+from spl1._kernels.sieve import Sieve
 from spl1._problem.samples import Handle, Samples
 from spl1._typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 
@@ -40,22 +41,17 @@ class Screen:
         keep: Columns,
     ) -> tuple[Columns, Vector, float]:
         """`Dual.scan`, and the vector's largest entry. `whole` is its gradient, if known."""
+        drift = 0.0
         if vector is not self.vector:
             drift, self.size = self.samples.drift(vector, self.vector)
-            self.vector, self.doubt = vector, self.doubt + drift * self.live_norms
+            self.vector = vector
         kept = self._enlist(level / self.size if self.size else np.inf, weights, keep)
-        limit = level if weights is None else level * weights[self.live]
         if whole is not None:
-            self.known, self.doubt = whole[self.live], np.zeros(len(self.live))
-        wanted = np.abs(self.known) + self.doubt > limit
-        wanted[kept] = True
-        if len(stale := np.flatnonzero(wanted & (self.doubt > 0))):
-            self.known[stale] = self.samples.correlate(vector, self.live[stale])
-            self.doubt[stale] = 0
-            wanted = np.abs(self.known) > limit
-            wanted[kept] = True
-        found = np.flatnonzero(wanted)
-        return self.live[found], self.known[found], self.size
+            self.known, self.doubt, drift = whole[self.live], np.zeros(len(self.live)), 0.0
+        sieve = Sieve(self.live, self.live_norms, self.known, self.doubt, level, weights, kept)
+        if len(stale := sieve.doubtful(drift, self.size)):
+            sieve.learn(self.samples.correlate(vector, stale))
+        return *sieve.above(), self.size
 
     def _enlist(self, cut: float, weights: Vector | None, keep: Columns) -> Columns:
         """Make live all columns above the cut and those to keep, and return the latter's places."""

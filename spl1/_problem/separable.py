@@ -21,11 +21,12 @@ class SeparablePenalty(Penalty):
         weights: Vector | None = None,
         lower: Vector | None = None,
         upper: Vector | None = None,
+        damping: Vector | None = None,
     ) -> None:
         self.alpha, self.l1_ratio = alpha, l1_ratio
         self.weights = self.screening_weights = weights
-        self.lower, self.upper = lower, upper
-        self.kernel = SeparableKernel(self.l1, self.ridge, weights, lower, upper)
+        self.lower, self.upper, self.damping = lower, upper, damping
+        self.kernel = SeparableKernel(self.l1, self.ridge, weights, lower, upper, damping)
 
     @cached_property
     def unpenalised(self) -> Columns:  # type: ignore[override]
@@ -37,10 +38,14 @@ class SeparablePenalty(Penalty):
         return other
 
     def on(self, columns: Columns | None) -> Self:
-        if columns is None or (self.weights is None and self.lower is None):
+        if columns is None or (self.weights is self.lower is self.damping is None):
             return self
-        arrays = (None if a is None else a[columns] for a in (self.weights, self.lower, self.upper))
-        return type(self)(self.alpha, self.l1_ratio, *arrays)
+        arrays = self.weights, self.lower, self.upper, self.damping
+        return type(self)(self.alpha, self.l1_ratio, *(a if a is None else a[columns] for a in arrays))
+
+    def damped(self, damping: Vector) -> Self:
+        """This penalty plus damping @ w**2 / 2."""
+        return type(self)(self.alpha, self.l1_ratio, self.weights, self.lower, self.upper, damping)
 
     def excluding_zero(self) -> Columns:
         """The columns whose bounds keep them away from zero."""
@@ -97,8 +102,9 @@ class Orthant(Face):
             low, high = np.maximum(low, penalty.lower), np.minimum(high, penalty.upper)
         self.w, self.low, self.high = w, low, high
         self.free = np.flatnonzero((low < w) & (w < high))
-        self.curvature = penalty.ridge * weights[self.free]
-        self.slope = (weights * (penalty.l1 * np.sign(w) + penalty.ridge * w))[self.free]
+        ridges = penalty.ridge * weights + (0 if penalty.damping is None else penalty.damping)
+        self.curvature = ridges[self.free]
+        self.slope = (penalty.l1 * weights * np.sign(w) + ridges * w)[self.free]
 
     def _edges(self, direction: Vector) -> tuple[Vector, Vector]:
         """Where each coefficient would leave the face, and after how long a step."""

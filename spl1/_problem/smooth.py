@@ -112,6 +112,6 @@ class Point(ABC):
     def fast_hessian(self, columns: Columns, fresh: bool = True) -> Hessian:
         """The same block, to about float32 accuracy, in whichever form is quickest to use often.
 
-        Unless `fresh`, it may be that of a nearby point.
+        Unless `fresh`, it may be any nearby matrix that makes a good model for a Newton step.
         """
         return self.hessian(columns)

@@ -11,14 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from spl1._kernels.rows import dot
+from spl1._problem.hessians import Hessian
+from spl1._problem.penalty import Penalty
 from spl1._problem.problem import Problem, Scan
+from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
 from spl1._typing import Vector
 from spl1.solvers._base import FEATURES, Run, Solver, Step
 from spl1.solvers._quadratic import minimise_model
 
-FEWEST_RELEASED = 500
+FEWEST_RELEASED = 2000
 GROWTH = 2
+REACH = 10
 ROUGH, FINE = 0.1, 0.01
 SUFFICIENT_DECREASE = 1e-4
 
@@ -33,16 +37,17 @@ class Auto(Solver):
         point, sweeps, total_sweeps = start, 0.0, 0.0
         while True:
             working, complete = _working_set(problem, problem.scan(point))
+            hessian = point.fast_hessian(working.columns, fresh=False)
             target, sweeps = minimise_model(
-                point.fast_hessian(working.columns, fresh=False),
-                working.penalty,
-                working.gradient,
+                hessian,
+                *_damped(working, hessian),
                 working.w,
                 accuracy=FINE if complete else ROUGH,
                 interrupted=run.expired,
                 guess=_predicted(problem, working, run) if point is start else None,
                 expected_sweeps=sweeps,
             )
+            del hessian  # the next one may need its memory
             if (moved := _line_search(point, working, target)) is None:
                 return
             point, total_sweeps = moved, total_sweeps + sweeps
@@ -64,6 +69,20 @@ def _working_set(problem: Problem, scan: Scan) -> tuple[Scan, bool]:
     columns = scan.columns[chosen]
     working = Scan(columns, scan.w[chosen], scan.gradient[chosen], problem.penalty.on(columns))
     return working, bool(cut <= penalty.l1)
+
+
+def _damped(working: Scan, hessian: Hessian) -> tuple[Penalty, Vector]:
+    """The penalty and gradient of the model with damping @ (w - start)**2 / 2 added.
+
+    A rare column whose rows are all well fitted has almost no curvature, so the model would let it
+    undo their fit for nothing. Damping in proportion to the subgradient keeps a coordinate's step
+    from moving predictions by more than REACH, and vanishes at the optimum.
+    """
+    penalty, gradient = working.penalty, working.gradient
+    if hessian.volatility is None or not isinstance(penalty, SeparablePenalty):
+        return penalty, gradient
+    damping = hessian.volatility * np.abs(penalty.subgradient(working.w, gradient)) / REACH
+    return penalty.damped(damping), gradient - damping * working.w
 
 
 def _predicted(problem: Problem, working: Scan, run: Run) -> Vector | None:

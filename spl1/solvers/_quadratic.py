@@ -17,13 +17,13 @@ from spl1._kernels.coupling import Coupling
 from spl1._kernels.rows import dot
 from spl1._kernels.sweeps import PackedSweeps, sweep_gram
 from spl1._problem.coupled import CoupledHessian
-from spl1._problem.hessians import DenseHessian, Hessian, PackedHessian, solve_dense
+from spl1._problem.hessians import DenseHessian, Hessian, PackedHessian
 from spl1._problem.penalty import Penalty
 from spl1._problem.separable import SeparablePenalty
 from spl1._typing import Vector
 
 MOST_SWEEPS = 500
-ANDERSON_MEMORY = 5
+MOST_EDGES = 10
 SWEEPS_BEFORE_CG = 30
 
 
@@ -60,27 +60,16 @@ class Descent(ABC):
             self.w, self.image, self.decrease = w, image, decrease
         return better
 
-    def extrapolate(self, iterates: list[Vector]) -> None:
-        """Anderson's step: the mix of the iterates whose changes cancel best, kept on w's face."""
-        changes = np.diff(iterates, axis=0)
-        weighted = changes if self.hessian.diagonal is None else changes * self.hessian.diagonal
-        mix = solve_dense(np.einsum("ik,jk->ij", weighted, changes), np.ones(len(changes)))
-        if mix.sum() > 0:
-            face = self.penalty.face(self.w)
-            jump = np.einsum("i,ik->k", mix / mix.sum(), iterates[1:]) - self.w
-            self.move_if_better(face.advance(face.along(jump), 1.0))
-
-    def newton_step(self, max_products: int, interrupted: Callable[[], bool]) -> None:
-        """Go towards the minimiser on w's face, bending at its edges for as long as that helps."""
+    def newton_step(self, interrupted: Callable[[], bool]) -> bool:
+        """Go towards the minimiser on w's face, and return whether an edge got in the way."""
         face = self.penalty.face(self.w)
         direction = face.newton_direction(
-            self.hessian, self.slope(), 0.0, 0.03, max_products, interrupted
+            self.hessian, self.slope(), 0.0, 0.03, 2 * SWEEPS_BEFORE_CG, interrupted
         )
         room = face.room(direction)
-        for step in (1.0, 0.5, 0.1):
-            if step > room and self.move_if_better(face.advance(direction, step)):
-                return
-        self.move_if_better(face.advance(direction, min(room, 1.0)))
+        # Bending along the edges may gain more than stopping at the first, which always gains.
+        steps = [step for step in (1.0, 0.3, 0.03) if step > room] + [min(room, 1.0)]
+        return any(self.move_if_better(face.advance(direction, step)) for step in steps) and room < 1
 
 
 class PackedDescent(Descent):
@@ -160,8 +149,9 @@ class DenseDescent(Descent):
     penalty: SeparablePenalty
 
     def sweep(self) -> None:
+        repeats = 1 + min(20, 100_000 // (len(self.w) ** 2 + 1))  # to outweigh the call's own cost
         self.decrease += sweep_gram(
-            self.hessian.matrix, self.penalty.kernel, self.gradient, self.w, self.image
+            self.hessian.matrix, self.penalty.kernel, self.gradient, self.w, self.image, repeats
         )
 
 
@@ -240,7 +230,6 @@ def minimise_model(
     if guess is not None:
         descent.move_if_better(guess)
     spent, since_newton, last_gain = 0.0, 0, 0.0
-    iterates: list[Vector] = []
     for _ in range(MOST_SWEEPS):
         before = descent.decrease
         descent.sweep()
@@ -250,14 +239,12 @@ def minimise_model(
         if not gain * rate / (1 - rate) > accuracy * descent.decrease or interrupted():
             break
         last_gain = gain
-        iterates.append(descent.w.copy())
         if not dense and spent >= price:
-            dense, descent = True, _descent(hessian.dense(), penalty, gradient, start)
-            descent.move_if_better(iterates[-1].copy())
-        elif since_newton >= (max(3, hessian.size / 20) if dense else SWEEPS_BEFORE_CG):
-            descent.newton_step(2 * SWEEPS_BEFORE_CG, interrupted)
-            spent, since_newton, iterates = spent + SWEEPS_BEFORE_CG, 0, []
-        elif len(iterates) > ANDERSON_MEMORY:
-            descent.extrapolate(iterates)
-            iterates = [descent.w.copy()]
+            dense, w, descent = True, descent.w, _descent(hessian.dense(), penalty, gradient, start)
+            descent.move_if_better(w)
+        elif since_newton >= (4 + hessian.size / 40 if dense else SWEEPS_BEFORE_CG):
+            for _ in range(MOST_EDGES if dense and hessian.size < 200 else 1):
+                if not descent.newton_step(interrupted):
+                    break
+            spent, since_newton, last_gain = spent + SWEEPS_BEFORE_CG, 0, 0.0
     return descent.w, spent

@@ -1,0 +1,16 @@
+from spl1._typing import Columns, Vector
+
+class Sieve:
+    def __init__(
+        self,
+        live: Columns,
+        norms: Vector,
+        known: Vector,
+        doubt: Vector,
+        level: float,
+        weights: Vector | None,
+        kept: Columns,
+    ) -> None: ...
+    def doubtful(self, drift: float, size: float) -> Columns: ...
+    def learn(self, gradient: Vector) -> None: ...
+    def above(self) -> tuple[Columns, Vector]: ...
