@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
@@ -123,8 +124,7 @@ def solve(
     )
     alpha, run = check.checked_number("alpha", alpha), controls.new_run()
     chosen = choose_solver(solver, model.features(X))
-    with share_of_cores():
-        setup = set_up(X, y, model)
+    with share_of_cores(), closing(set_up(X, y, model)) as setup:
         return fit_alphas(setup, [alpha], setup.start(init), chosen, controls, run)[0]
 
 
@@ -161,8 +161,7 @@ def path(
     model, run = _model(options, "path"), controls.new_run()
     grid, counted = alpha_grid(alphas, min_ratio)
     chosen = choose_solver(solver, model.features(X))
-    with share_of_cores():
-        setup = set_up(X, y, model)
+    with share_of_cores(), closing(set_up(X, y, model)) as setup:
         start = setup.start(init)
         if counted:
             top, null = top_of_path(setup.problem, setup.start(None), run)
@@ -192,8 +191,7 @@ def alpha_max(X: Any, y: ArrayLike, **options: Any) -> float:
     """
     model = _model(options, "alpha_max")
     model.features(X)
-    with share_of_cores():
-        setup = set_up(X, y, model)
+    with share_of_cores(), closing(set_up(X, y, model)) as setup:
         return top_of_path(setup.problem, setup.start(None), Controls().new_run())[0]
 
 

@@ -1,10 +1,12 @@
 """Solve for a falling sequence of alphas, each from the solution before it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from spl1._driver import Driver, Outcome
+from spl1._problem.certificate import certify
 from spl1._problem.problem import Problem
 from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
@@ -13,18 +15,52 @@ from spl1.solvers._base import Run
 
 _NO_TOP = "there is no alpha_max when {}, so alpha, or a list of alphas, must be given"
 
+# A look ahead covers this many alphas, on this share of the columns or on four times the support.
+LOOK_AHEAD, CANDIDATES = 12, 1 / 16
+
 
 def follow(
     problem: Problem, alphas: Sequence[float], start: Point, driver: Driver
 ) -> Iterator[Outcome]:
     """The outcome for each alpha, until time runs out or the callback calls the path off."""
-    for alpha in alphas:
-        outcome = driver.solve(problem.at(alpha), start)
+    guesses: list[tuple[Point, int]] = []
+    for k, alpha in enumerate(alphas):
+        if not guesses and driver.solver._looks_ahead and problem.smooth.batches_gradients:
+            guesses = _look_ahead(problem, alphas[k : k + LOOK_AHEAD], start, driver)
+        outcome = driver.solve(problem.at(alpha), *guesses.pop(0) if guesses else (start, 0))
         yield outcome
         if outcome.called_off or driver.run.expired():
             return
         start = outcome.point
         driver.run.solved = [*driver.run.solved[-1:], (alpha, start)]
+
+
+def _look_ahead(
+    problem: Problem, alphas: Sequence[float], start: Point, driver: Driver
+) -> list[tuple[Point, int]]:
+    """Solutions on the likeliest columns, with their iteration counts, up to the first that fails.
+
+    Where a pass over X is bound by memory, the whole gradients of several points cost little more
+    than that of one. The driver then finds each of these points certified for all columns, or
+    carries on from it.
+    """
+    penalty, size = problem.penalty, problem.smooth.size
+    count = max(int(CANDIDATES * size), 4 * len(start.support), 1)
+    if len(alphas) < 3 or count > size / 4 or problem.columns is not None:
+        return []
+    pressure = penalty.pressure(start.gradient())
+    pressure[start.support] = pressure[penalty.unpenalised] = np.inf
+    columns = penalty.closure(np.sort(pressure.argpartition(-count)[-count:]))
+    narrowed = Problem(problem.smooth, penalty, np.union1d(columns, penalty.unpenalised))
+    scout = replace(driver, run=replace(driver.run), observe=None)
+    outcomes = list(follow(narrowed, alphas, start, scout))
+    problem.smooth.compute_gradients([outcome.point for outcome in outcomes])
+    guesses = []
+    for alpha, outcome in zip(alphas, outcomes, strict=False):
+        guesses.append((outcome.point, outcome.history[-1].iteration))
+        if certify(problem.at(alpha), outcome.point).error > driver.run.tol:
+            break
+    return guesses
 
 
 def top_of_path(problem: Problem, start: Point, run: Run) -> tuple[float, Point]:

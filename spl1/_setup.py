@@ -71,6 +71,9 @@ class Setup:
     scale: Vector | None = None
     bounds: tuple[Vector, Vector] | None = None
 
+    def close(self) -> None:
+        self.problem.smooth.close()
+
     def start(self, init: Any) -> Point:
         """The feasible point nearest to `init`."""
         support, values = NO_COLUMNS, NO_VALUES

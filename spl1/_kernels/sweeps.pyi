@@ -5,7 +5,12 @@ from spl1._kernels.separable import SeparableKernel
 from spl1._typing import Vector
 
 def sweep_gram(
-    gram: Vector, penalty: SeparableKernel, gradient: Vector, w: Vector, product: Vector, sweeps: int
+    gram: Vector,
+    penalty: SeparableKernel,
+    gradient: Vector,
+    w: Vector,
+    product: Vector,
+    sweeps: int,
 ) -> float: ...
 
 class PackedSweeps:

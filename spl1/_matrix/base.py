@@ -15,11 +15,13 @@ class Matrix(ABC):
     Attributes
     ----------
     norms : each column's L1 norm, once `survey` has run, if the entries can be seen.
+    batches_products : whether `correlate_many` is far quicker than one `correlate` at a time.
     """
 
     shape: tuple[int, int]
     norms: Vector | None = None
     scale: Vector | None = None
+    batches_products = False
 
     def survey(self, vector: Vector) -> Vector:
         """X'v, refusing a bad X on the way. This must be the first product that is asked for."""
@@ -42,6 +44,10 @@ class Matrix(ABC):
     def correlate(self, vector: Vector, columns: Columns | None = None) -> Vector:
         """X[:, columns].T @ vector"""
         return self._scaled(self._correlate(vector, columns), columns)
+
+    def correlate_many(self, vectors: Vector) -> Vector:
+        """vectors @ X. Only for `batches_products`."""
+        raise NotImplementedError
 
     def moments(
         self, weights: Vector, total: float, columns: Columns | None = None

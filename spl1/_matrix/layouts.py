@@ -15,6 +15,9 @@ from spl1._typing import Columns, Vector
 
 # Squares of entries, summed over a column, must stay within the range of float64.
 LARGEST_NORM = 1e150
+# BLAS is given this many entries at a time, which bounds the copy that float32 needs. A matrix
+# that is no larger stays in the cache, where products one at a time are quick enough.
+SLAB = 2**22
 
 
 class _ByLines(StoredMatrix):
@@ -25,6 +28,7 @@ class _ByLines(StoredMatrix):
     def __init__(self, source: Any) -> None:
         self.shape = source.shape
         self._adopt(source)
+        self.batches_products = not sp.issparse(source) and source.size > SLAB
 
     def _adopt(self, source: Any) -> None:
         self.source = source
@@ -33,6 +37,11 @@ class _ByLines(StoredMatrix):
             self.lines = Lines(count, width, source.data, source.indices, source.indptr)
         else:
             self.lines = Lines(count, width, source)
+
+    def correlate_many(self, vectors: Vector) -> Vector:
+        width = max(1, SLAB // self.shape[0])
+        slabs = (self.source[:, j : j + width] for j in range(0, self.shape[1], width))
+        return self._scaled(np.hstack([vectors @ slab for slab in slabs]), None)
 
     def _adopt_canonical_copy(self) -> None:
         """Sort the indices and add up duplicates, leaving the caller's matrix alone."""

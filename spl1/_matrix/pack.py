@@ -40,7 +40,9 @@ class Pack:
             self.table = np.concatenate([self.table, self._pack(new)]).take(order)
             self.columns = merged[order]
             places = self.columns.searchsorted(columns)
-        return packed.PackedColumns(self.table.take(places).view(packed.COLUMN), self.root, self.memory)
+        return packed.PackedColumns(
+            self.table.take(places).view(packed.COLUMN), self.root, self.memory
+        )
 
     def _pack(self, columns: Columns) -> np.ndarray:
         scale = 1.0 if self.matrix.scale is None else self.matrix.scale[columns]

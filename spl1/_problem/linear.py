@@ -9,7 +9,7 @@ from spl1._kernels.indices import overwrite
 from spl1._kernels.rows import dot
 from spl1._problem.hessians import Hessian
 from spl1._problem.losses import Sums
-from spl1._problem.samples import Handle, Samples
+from spl1._problem.samples import Handle, LocalSamples, Samples
 from spl1._problem.screen import Screen
 from spl1._problem.smooth import LossDual, Point, Smooth
 from spl1._typing import EPSILON, NO_COLUMNS, NO_VALUES, Columns, Vector
@@ -38,12 +38,22 @@ class LinearModel(Smooth):
         self.scale = samples.standardize() if standardize else None
         self.null.dual.whole = gradient if self.scale is None else gradient * self.scale
         self.norms = samples.norms
+        self.batches_gradients = (
+            isinstance(samples, LocalSamples) and samples.matrix.batches_products
+        )
         self.screen = None
         if self.norms is not None:
             self.screen = Screen(samples, self.norms, self.null.dual.vector)
 
     def at(self, support: Columns, values: Vector) -> "LinearPoint":
         return self.null.moved(support, values, exact_intercept=True)
+
+    def compute_gradients(self, points: list[Point]) -> None:
+        assert isinstance(self.samples, LocalSamples)
+        duals = [point.dual for point in points if isinstance(point, LinearPoint)]
+        gradients = self.samples.matrix.correlate_many(np.array([dual.vector for dual in duals]))
+        for dual, gradient in zip(duals, gradients, strict=True):
+            dual.whole = gradient
 
     def settle(self, state: Handle, sums: Sums, negligible: float) -> tuple[Handle, Sums, float]:
         """Shift the predictions towards the best intercept, by safeguarded Newton steps.

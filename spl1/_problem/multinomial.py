@@ -196,7 +196,7 @@ class MultinomialSamples:
     ) -> Hessian | None:
         if not isinstance(self.matrix, StoredMatrix):
             return None
-        if not self._packs_serve(state, len(columns), 0 if fresh else STALE):
+        if not self._packs_serve(state, len(columns), 1 if fresh else STALE):
             self._packs = None  # free the old ones first
             self._packs = ClassPacks(
                 self.matrix, self.weights, state.p, state.curvatures, self.fit_intercept
@@ -204,13 +204,8 @@ class MultinomialSamples:
         assert self._packs is not None
         return CoupledHessian(self._packs, list(self.by_class(columns)))
 
-    def _packs_serve(self, state: Softmax, count: int, tolerance: float) -> bool:
-        if self._packs is None:
-            return False
-        packs = self._packs.packs
-        if sum(len(pack.columns) for pack in packs) > 4 * count + 1000:
-            return False
-        return all(
-            rows.distance(pack.curvature, line) <= tolerance * pack.total
-            for pack, line in zip(packs, state.curvatures, strict=True)
+    def _packs_serve(self, state: Softmax, count: int, ratio: float) -> bool:
+        return self._packs is not None and all(
+            pack.serves(line, count, ratio)
+            for pack, line in zip(self._packs.packs, state.curvatures, strict=True)
         )

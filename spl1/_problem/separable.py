@@ -41,7 +41,9 @@ class SeparablePenalty(Penalty):
         if columns is None or (self.weights is self.lower is self.damping is None):
             return self
         arrays = self.weights, self.lower, self.upper, self.damping
-        return type(self)(self.alpha, self.l1_ratio, *(a if a is None else a[columns] for a in arrays))
+        return type(self)(
+            self.alpha, self.l1_ratio, *(a if a is None else a[columns] for a in arrays)
+        )
 
     def damped(self, damping: Vector) -> Self:
         """This penalty plus damping @ w**2 / 2."""

@@ -23,6 +23,7 @@ class Smooth(ABC):
     norms : the L1 norm of each coefficient's column, if there is one to be seen.
     has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
     non_negative : whether the function is known never to be below zero.
+    batches_gradients : whether `compute_gradients` is far quicker than one gradient at a time.
     """
 
     size: int
@@ -30,10 +31,19 @@ class Smooth(ABC):
     norms: Vector | None = None
     has_conjugate = False
     non_negative = False
+    batches_gradients = False
 
     @abstractmethod
     def at(self, support: Columns, values: Vector) -> "Point":
         """The point with these nonzeros, evaluated from scratch."""
+
+    def compute_gradients(self, points: list["Point"]) -> None:
+        """Have these points' whole gradients ready. Only for `batches_gradients`."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Break the cycle through `null`, so that memory is freed now, not by the collector."""
+        del self.null
 
 
 class Dual(ABC):

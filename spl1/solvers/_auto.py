@@ -32,6 +32,7 @@ class Auto(Solver):
     _name = "auto"
     _takes = FEATURES
     _max_iter = 200
+    _looks_ahead = True
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         point, sweeps, total_sweeps = start, 0.0, 0.0

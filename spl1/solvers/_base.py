@@ -68,6 +68,8 @@ class Solver(ABC):
     _max_iter: ClassVar[int] = 1000
     # The driver gives up after this many steps in a row that improve neither objective nor gap.
     _patience: ClassVar[int] = 5
+    # Whether paths may first be solved on a `Problem` that is narrowed to some columns.
+    _looks_ahead: ClassVar[bool] = False
 
     @abstractmethod
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:

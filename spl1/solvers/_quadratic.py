@@ -69,7 +69,9 @@ class Descent(ABC):
         room = face.room(direction)
         # Bending along the edges may gain more than stopping at the first, which always gains.
         steps = [step for step in (1.0, 0.3, 0.03) if step > room] + [min(room, 1.0)]
-        return any(self.move_if_better(face.advance(direction, step)) for step in steps) and room < 1
+        return (
+            any(self.move_if_better(face.advance(direction, step)) for step in steps) and room < 1
+        )
 
 
 class PackedDescent(Descent):
