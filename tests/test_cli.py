@@ -1,0 +1,164 @@
+import gzip
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import random_data
+from sklearn.datasets import dump_svmlight_file
+
+import spl1
+from spl1._cli import main
+
+X, Y = random_data(np.random.default_rng(0))
+THREE = np.argsort(np.argsort(Y)) // 20 + 5
+SHORT = "--alphas 3 --min-ratio 0.05 --folds 2"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in a folder that holds real.svm, two.svm and three.svm."""
+    monkeypatch.chdir(tmp_path)
+    for name, y in {"real": Y, "two": np.sign(Y), "three": THREE}.items():
+        dump_svmlight_file(X.toarray(), y, f"{name}.svm", zero_based=False)
+
+    def run(command, status=0):
+        try:
+            code = main(command.split())
+        except SystemExit as stop:
+            code = stop.code
+        output = capsys.readouterr()
+        assert code == status, output.err
+        return output
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "loss", "y"),
+    [("real", "squared", Y), ("two", "logistic", np.sign(Y)), ("three", "multinomial", THREE)],
+)
+def test_fit_picks_the_loss_and_predict_follows_solve(run, name, loss, y):
+    report = run(f"fit {name}.svm -o model {SHORT} --tol 1e-12").out
+    assert f"{loss}, since the labels" in report
+    assert "2-fold cross-validation" in report
+    fit = spl1.solve(X, y, spl1.load("model").alpha_, loss=loss, tol=1e-12)
+    expected = fit.predict(X)
+    output = run(f"predict model {name}.svm")
+    if loss == "squared":
+        assert_allclose(np.array(output.out.split(), float), expected, atol=1e-5)
+        assert f"mean squared error {np.mean((y - expected) ** 2):.6g}"[:-2] in output.err
+        return
+    chances = expected if expected.ndim == 2 else np.column_stack([1 - expected, expected])
+    labels = fit.classes[chances.argmax(axis=1)].astype(int)
+    assert output.out.splitlines() == list(map(str, labels))
+    assert f"({np.sum(labels == y)} of 60)" in output.err
+    spl1.save(fit, "from_python", base=1)
+    for model in ("model", "from_python"):
+        table = np.loadtxt(run(f"predict {model} {name}.svm -p").out.splitlines())
+        assert_allclose(table, np.column_stack([labels, chances]), atol=1e-4)
+
+
+def test_options_reach_the_model(run):
+    flags = "--solver oba --l1-ratio 0.5 --standardize --no-intercept --ovr --balanced --threads 1"
+    assert "one against the rest" in run(f"fit three.svm -o model --alpha 0.1 {flags}").out
+    expected = spl1.SparseLogisticRegression(
+        0.1,
+        solver="oba",
+        l1_ratio=0.5,
+        standardize=True,
+        fit_intercept=False,
+        multi_class="ovr",
+        class_weight="balanced",
+    )
+    assert spl1.load("model").get_params() == expected.get_params()
+    run("fit three.svm -o model --alpha 0.1 --loss poisson")
+    assert spl1.load("model").loss == "poisson"
+
+
+def test_test_columns_line_up_with_training_columns(run, tmp_path):
+    (tmp_path / "train").write_text("1 0:1\n2 1:1\n3 2:1\n")
+    (tmp_path / "test").write_bytes(gzip.compress("\ufeff2 1:1 9:5\r\n3 2:1".encode("utf-16-le")))
+    run("fit train -o model --alpha 1e-9 --no-intercept --loss squared")
+    assert_allclose(np.array(run("predict model test").out.split(), float), [2, 3], atol=1e-6)
+    spl1.save(spl1.load("model"), "no_base")
+    assert "a guess" in run("predict no_base test").err
+    assert run("predict no_base test --base 0").out == run("predict model test").out
+
+
+def test_path_prints_and_plots(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    table = np.loadtxt(run("path two.svm --alphas 4 --plot path.svg").out.splitlines(), skiprows=1)
+    path = spl1.path(X, np.sign(Y), 4, loss="logistic")
+    nonzeros = [np.count_nonzero(fit.coef) for fit in path]
+    assert_allclose(table[:, :3].T, [path.alphas, nonzeros, path.objectives], rtol=1e-4)
+    assert "<svg" in (tmp_path / "path.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "cause"),
+    [
+        ("", 2, "COMMAND"),
+        ("fit two.svm", 2, "--output"),
+        ("fit two.svm -o new --alpha nan", 2, "--alpha"),
+        ("fit two.svm -o new --threads 0", 2, "--threads"),
+        ("fit absent -o new", 1, "absent: No such file"),
+        ("fit bad -o new", 1, "bad: line 2"),
+        ("fit one -o new", 1, "every row has the label 1"),
+        ("fit two.svm -o absent/new", 1, "folder does not exist"),
+        ("fit two.svm -o ./two.svm", 1, "is the input"),
+        ("fit two.svm -o linked", 1, "is the input"),
+        ("fit two.svm -o new --folds 99", 1, "too few rows"),
+        ("fit real.svm -o new --loss logistic", 1, "not whole numbers"),
+        ("fit real.svm -o new --balanced", 1, "need classes"),
+        ("path two.svm --plot two.svm", 1, "is the input"),
+        ("path two.svm --plot new", 1, ".png"),
+        ("predict two.svm model", 1, "not an spl1 model"),
+        ("predict model real.svm -p", 1, "needs a classifier"),
+    ],
+)
+def test_an_error_is_one_line_and_changes_no_file(run, tmp_path, command, status, cause):
+    (tmp_path / "bad").write_text("1 1:1\n2 1:0,5\n")
+    (tmp_path / "one").write_text("1 1:1\n1 2:1\n")
+    os.link("two.svm", "linked")
+    spl1.save(spl1.solve(X, Y, 0.1), "model")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    (line,) = run(command, status).err.splitlines()
+    assert line.startswith("spl1: error: ")
+    assert cause in line
+    assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_line(run):
+    (line,) = run("fit two.svm -o model --alpha 0.01 --tol 0").err.splitlines()
+    assert line.startswith("spl1: warning: The fit at alpha=0.01 stopped short")
+
+
+@pytest.mark.parametrize("command", ["", "fit", "predict", "path"])
+def test_help(run, command):
+    assert run(f"{command} --help").out.startswith(f"usage: spl1 {command}")
+
+
+def start(command):
+    arguments = [sys.executable, "-m", "spl1", *command.split()]
+    return subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def test_a_closed_pipe_ends_it_quietly(run):
+    run("fit two.svm -o model --alpha 0.1")
+    with start("predict model two.svm") as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_ctrl_c_ends_it_quietly(run):
+    with start("fit two.svm -o model --alphas 20000") as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert (process.stderr.read(), process.wait()) == (b"", 130)
+    assert not os.path.exists("model")

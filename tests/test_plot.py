@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import random_data
+
+import spl1
+
+Figure = pytest.importorskip("matplotlib.figure").Figure
+X, Y = random_data(np.random.default_rng(0))
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+def test_the_largest_coefficients_are_drawn_and_named(ax):
+    path, names = spl1.path(X, Y, 6), [f"$^{k}_$" for k in range(12)]  # bad as mathematics
+    spl1.plot.coefficients(path, names, top=4, ax=ax)
+    coefs = path.coefs.toarray()
+    largest = np.argsort(-np.abs(coefs).max(axis=0))[:4]
+    assert [text.get_text() for text in ax.texts] == [names[k] for k in largest]
+    assert_array_equal([line.get_ydata() for line in ax.lines], coefs.T[largest])
+    assert len(ax.collections[0].get_segments()) == coefs.any(axis=0).sum() - 4
+    heights = np.array([text.xyann[1] for text in ax.texts])
+    assert np.diff(heights[np.argsort(coefs[-1, largest])]).min() > 0.039
+
+
+def test_a_multinomial_path_names_the_class(ax):
+    path = spl1.path(X, np.array(list("abc"))[np.arange(60) % 3], [0.02], loss="multinomial")
+    row, column = divmod(np.abs(path[0].coef).argmax(), 12)
+    spl1.plot.coefficients(path, top=1, ax=ax)
+    assert ax.texts[0].get_text() == f"{column} ({'abc'[row]})"
+
+
+def test_an_empty_path_is_an_empty_picture(ax):
+    assert not spl1.plot.coefficients(spl1.path(X, Y, [100, 50]), ax=ax).texts
+
+
+def test_the_cross_validation_curve(ax):
+    model = spl1.ElasticNetCV(l1_ratio=[0.5, 1], alphas=3, cv=2).fit(X, Y)
+    *curves, chosen = spl1.plot.cross_validation(model, ax=ax).lines
+    assert_allclose([curve.get_ydata() for curve in curves], model.scores_.mean(axis=2))
+    assert chosen.get_xdata()[0] == model.alpha_
+
+
+def test_gap_against_time(ax):
+    fits = {solver: spl1.solve(X, Y, 0.05, solver=solver) for solver in ("auto", "oba")}
+    lines = spl1.plot.convergence(fits, ax=ax).lines
+    for line, (name, fit) in zip(lines, fits.items(), strict=True):
+        assert line.get_label() == name
+        last = fit.history[-1].seconds, fit.gap / fit.objective
+        assert_allclose(line.get_xydata()[-1], last, atol=1e-15)
+    with pytest.raises(ValueError, match="no duality gap"):
+        spl1.plot.convergence({"none": spl1.solve(X, Y, 0)}, ax=ax)
