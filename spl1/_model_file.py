@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from spl1._atomic import write_atomically
 from spl1._results import Fit
-from spl1._svmlight import MAX_INDEX, check_columns
+from spl1._svmlight import check_columns
 
 VERSION = 1
-MOST_COEFFICIENTS = MAX_INDEX + 1  # zeros included, over all classes
+MOST_COEFFICIENTS = 2**36  # zeros included, over all classes: 512 GiB
 REGRESSORS = ("Lasso", "ElasticNet", "GroupLasso", "LassoCV", "ElasticNetCV")
 CLASSIFIERS = ("SparseLogisticRegression", "SparseLogisticRegressionCV")
 
@@ -242,8 +242,10 @@ def _check_row(row: Any, width: int) -> None:
 
 
 def _numbers(items: list[Any], name: str, kind: type) -> NDArray[Any]:
-    if set(map(type, items)) <= {int, kind} and np.isfinite(array := np.array(items, kind)).all():
-        return array
+    if set(map(type, items)) <= {int, kind}:
+        array: NDArray[Any] = np.array(items, kind)
+        if np.isfinite(array).all():
+            return array
     raise ValueError(f"its {name} must be finite numbers of type {kind.__name__}")
 
 

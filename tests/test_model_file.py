@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import random_data
 
 import spl1
+from spl1._problem.losses import Squared
 
 SAVED = Path(__file__).parent / "saved"  # never edit these: each release must read them as they are
 CLASSIFIER = SAVED / "format1-classifier.spl1"
@@ -74,7 +75,7 @@ def test_a_fit_comes_back_bit_for_bit(file, loss, y, alpha):
         spl1.ElasticNetCV(l1_ratio=[0.2, 0.7], alphas=2, cv=2),
         spl1.SparseLogisticRegression(multi_class="ovr"),
         spl1.SparseLogisticRegression(loss="probit"),
-        spl1.SparseLogisticRegressionCV(alphas=2, cv=2),
+        spl1.SparseLogisticRegressionCV(alphas=2, min_ratio=0.1, cv=2),
     ],
 )
 @pytest.mark.parametrize("y", [THREE, THREE % 2])
@@ -89,13 +90,10 @@ def test_an_estimator_comes_back(file, model, y):
 
 
 def test_what_cannot_be_saved_is_refused(file):
-    class Own(type(spl1._problem.losses.LOSSES["squared"])):
-        pass
-
     days = np.datetime64("2020-01-01") + THREE
     for model, cause in [
         (spl1.Lasso(), "not fitted"),
-        (spl1.solve(X, Y, 0.1, loss=Own()), "Loss object"),
+        (spl1.solve(X, Y, 0.1, loss=Squared()), "Loss object"),
         (spl1.solve(X, days, 0.1, loss="multinomial"), "labels"),
     ]:
         with pytest.raises(ValueError, match=cause):

@@ -205,9 +205,8 @@ def _as_estimator(model: Any) -> Any:
         estimator = SparseLogisticRegression(
             loss=str(model.loss).replace("multinomial", "logistic")
         )
-        estimator.classes_ = model.classes
     estimator.n_features_in_ = model.coef.shape[-1]
-    estimator._adopt([model])
+    estimator._adopt([model], model.classes)
     return estimator
 
 

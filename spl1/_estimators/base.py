@@ -54,7 +54,7 @@ class LinearEstimator(BaseEstimator, ABC):
         """The loss of each row, for cross-validation's default score."""
 
     @abstractmethod
-    def _set_coefficients(self, fits: list[Fit]) -> None: ...
+    def _set_coefficients(self, fits: list[Fit], classes: Any) -> None: ...
 
     def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
         return training_data(self, X, y, sample_weight, offset)
@@ -72,22 +72,24 @@ class LinearEstimator(BaseEstimator, ABC):
         controls = {"solver": self.solver, **self._options(Controls)}
         return run_all(function, tasks, controls, getattr(self, "n_jobs", None))
 
-    def _solve(self, problems: list[Options], alpha: float) -> None:
+    def _solve(self, data: Data, alpha: float | None, **changes: Any) -> None:
+        problems = self._problems(data, **changes)
+        alpha = DEFAULT_RATIO * top_alpha(problems) if alpha is None else alpha
         starts: Any = [None] * len(problems)
         if check.checked_flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
             starts = self._warm_starts(len(problems))
         tasks = [(problem, alpha, start) for problem, start in zip(problems, starts, strict=True)]
-        self._adopt(self._run_all(_solve_one, tasks))
+        self._adopt(self._run_all(_solve_one, tasks), data.classes)
 
     def _warm_starts(self, problems: int) -> Any:
         if problems > 1 and len(self.coef_) != problems:
             raise ValueError("warm_start needs the same classes as the earlier fit had")
         return self.coef_ if problems > 1 else [self.coef_]
 
-    def _adopt(self, fits: list[Fit]) -> None:
+    def _adopt(self, fits: list[Fit], classes: Any) -> None:
         self.coef_: Vector
         self.intercept_: Any
-        self._set_coefficients(fits)
+        self._set_coefficients(fits, classes)
         self.alpha_ = fits[0].alpha
         self.objective_ = sum(fit.objective for fit in fits)
         self.dual_gap_ = sum(fit.gap for fit in fits)
@@ -134,9 +136,7 @@ class OneAlpha(LinearEstimator):
         -------
         self
         """
-        problems = self._problems(self._data(X, y, sample_weight, offset))
-        alpha = self.alpha
-        self._solve(problems, DEFAULT_RATIO * top_alpha(problems) if alpha is None else alpha)
+        self._solve(self._data(X, y, sample_weight, offset), self.alpha)
         return self
 
 

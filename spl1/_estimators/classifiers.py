@@ -65,7 +65,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return each / each.sum(axis=1, keepdims=True)
 
     def _multinomial(self) -> bool:
-        return len(self.classes_) > 2 and self.multi_class != "ovr" and self.loss == "logistic"
+        """Whether three or more classes share one model."""
+        return self.multi_class != "ovr" and self.loss == "logistic"
 
     def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
         custom = isinstance(self.loss, Loss) and self.loss.binary
@@ -75,12 +76,11 @@ class Classifier(ClassifierMixin, LinearEstimator):
             )
         if self.multi_class not in ("auto", "ovr"):
             raise ValueError(f"multi_class must be 'auto' or 'ovr', not {self.multi_class!r}")
-        data = with_classes(super()._data(X, y, sample_weight, offset), self.class_weight)
-        self.classes_: Any = data.classes
-        return data
+        return with_classes(super()._data(X, y, sample_weight, offset), self.class_weight)
 
     def _targets(self, data: Data) -> list[Options]:
-        count = len(self.classes_)
+        assert data.classes is not None
+        count = len(data.classes)
         if count == 2 or self._multinomial():
             loss = self.loss if count == 2 else "multinomial"
             return [{"y": data.y, "loss": loss, "offset": data.offset}]
@@ -92,7 +92,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
     def _losses(self, y: Any, z: Vector) -> Vector:
         return -np.log(np.maximum(self._probabilities(z)[np.arange(len(y)), y], TINY))
 
-    def _set_coefficients(self, fits: list[Fit]) -> None:
+    def _set_coefficients(self, fits: list[Fit], classes: Any) -> None:
+        self.classes_: NDArray[Any] = classes
         coefs = [fit.coef for fit in fits]
         self.coef_ = np.atleast_2d(coefs[0]) if len(fits) == 1 else np.array(coefs)
         self.intercept_ = np.ravel([fit.intercept for fit in fits])

@@ -71,10 +71,12 @@ class CrossValidated(LinearEstimator):
             for ratio, grid in zip(ratios, grids, strict=True)
             for number, fold in enumerate(folds, 1)
         ]
-        scores = np.array(self._run_all(self._fold_scores, tasks))
+        worker = copy.copy(self)
+        worker.cv = None  # a generator of folds could not be sent to another process
+        scores = np.array(self._run_all(worker._fold_scores, tasks))
         scores = scores.reshape(len(ratios), len(folds), -1).swapaxes(1, 2)
         row, column = choose(scores, self.rule)
-        self._solve(self._problems(data, l1_ratio=ratios[row]), grids[row, column])
+        self._solve(data, grids[row, column], l1_ratio=ratios[row])
         self.l1_ratio_ = ratios[row]
         self.alphas_: Vector = grids if np.ndim(given) else grids[0]
         self.scores_: Vector = scores if np.ndim(given) else scores[0]
@@ -82,7 +84,7 @@ class CrossValidated(LinearEstimator):
 
     def _folds(self, data: Data, groups: ArrayLike | None) -> list[tuple[Any, Any]]:
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        folds = list(splitter.split(data.X, data.labels, groups))
+        folds = list(splitter.split(data.X, data.y, groups))
         if len(folds) < (least := 2 if self.rule == "1se" else 1):
             raise ValueError(f"cv gave {len(folds)} folds, and rule={self.rule!r} needs {least}")
         return folds
@@ -110,7 +112,7 @@ class CrossValidated(LinearEstimator):
         scorer = get_scorer(self.scoring)
         model, scores = copy.copy(self), np.full(len(alphas), np.nan)
         for k, z in enumerate(path_predictions(paths, held_out)):
-            model._adopt([one[k] for one in paths])
+            model._adopt([one[k] for one in paths], data.classes)
             model._known = held_out.X, z
             scores[k] = _score(model, held_out, scorer, number)
         return scores

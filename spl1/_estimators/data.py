@@ -62,13 +62,13 @@ class Data:
 
 def checked_matrix(estimator: Any, X: Any, *, reset: bool) -> Any:
     """X, with its width and column names noted in the estimator or compared with those there."""
-    as_it_is = sp.issparse(X) or isinstance(X, LinearOperator | np.ma.MaskedArray)
+    sparse = sp.issparse(X) or hasattr(X, "sparse")  # or a DataFrame of sparse columns
+    as_it_is = sparse or isinstance(X, LinearOperator | np.ma.MaskedArray)
     return validate_data(
         estimator,
         X,
         reset=reset,
         skip_check_array=as_it_is,
-        accept_sparse=True,
         ensure_all_finite=False,
     )
 

@@ -46,7 +46,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
         return loss.value(as_floats("y", y), z)
 
-    def _set_coefficients(self, fits: list[Fit]) -> None:
+    def _set_coefficients(self, fits: list[Fit], classes: Any) -> None:
         self.coef_, self.intercept_ = fits[0].coef, fits[0].intercept
 
 
