@@ -107,6 +107,8 @@ class PDNCG(Solver):
         check.checked_flag("working_set", self.working_set)
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
+        # From a wild start, where the loss has lost its curvature, Newton's method would crawl.
+        start = min(start, problem.smooth.null, key=problem.objective)
         mu = max(self.mu * _violation(problem, start), SMALLEST_MU)
         stage = Stage(problem, self._columns(problem, start)[0], mu, start, run)
         counts = Counter(products=0, backtracks=0)
@@ -122,6 +124,8 @@ class PDNCG(Solver):
             # Signs change most easily while mu is large, so it falls slower while columns wait.
             factor = self.mu_factor if complete else math.sqrt(self.mu_factor)
             mu = max(factor * mu, SMALLEST_MU)
+            if not squared_norm and mu == stage.mu and np.array_equal(columns, stage.columns):
+                return
             stage = stage.following(columns, mu)
 
     def _newton_step(self, stage: "Stage", counts: Counter[str]) -> float:
@@ -201,14 +205,12 @@ class Stage:
         """Solve (18) until (22) holds in the preconditioner's norm. Count the products."""
         hessian = self.point.fast_hessian(self.columns)
         shift = self.tau * self._coupling() + self.ridge  # H(x, y) of (19), less the Hessian
-        diagonal = np.ones(len(shift))
-        if precondition:
-            diagonal = _diagonal(hessian, self.run.rng) + shift
-            diagonal = np.maximum(diagonal, EPSILON * self.curvature)
-        enough = eta**2 * dot(gradient, gradient / diagonal)
+        diagonal = _diagonal(hessian, self.run.rng) + shift if precondition else np.ones(len(shift))
+        metric = np.divide(1, diagonal, np.zeros(len(shift)), where=diagonal > 0)
+        enough = eta**2 * dot(gradient, metric * gradient)
 
         def finished(residual: Vector) -> bool:
-            return dot(residual, residual / diagonal) <= enough or self.run.expired()
+            return dot(residual, metric * residual) <= enough or self.run.expired()
 
         return conjugate_gradients(
             lambda v: hessian.times(v) + shift * v, -gradient, diagonal, finished, MOST_CG_STEPS
