@@ -138,6 +138,13 @@ class LinearPoint(Point):
         fast = model.samples.fast_hessian(self.state, columns, model.fit_intercept, fresh)
         return fast or self.hessian(columns)
 
+    def sampled_hessian(self, columns: Columns, share: float, rng: np.random.Generator) -> Hessian:
+        samples, centred = self.model.samples, self.model.fit_intercept
+        if share == 1 or not isinstance(samples, LocalSamples):
+            return self.fast_hessian(columns)
+        sampled = samples.sampled_hessian(self.state, columns, centred, share, rng)
+        return sampled or self.fast_hessian(columns)
+
 
 def _mass(norms: Vector | None, support: Columns, values: Vector) -> float:
     if not len(support):

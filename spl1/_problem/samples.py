@@ -18,6 +18,8 @@ Handle = Any
 
 # A packed Hessian serves until some row's curvature has changed by this factor.
 STALE = 1.1
+# The least a sample of rows may hold. With fewer, Newton steps overshoot by more than they gain.
+FEWEST_ROWS, ROWS_PER_COLUMN = 40, 10
 
 
 class Samples(Protocol):
@@ -176,6 +178,20 @@ class LocalSamples:
             return rows.advance(last.slopes, state.z - last.z, 0.0, pack.curvature)
 
         return self.loss._secant(self.y, self.weights, state.slopes, expected)
+
+    def sampled_hessian(
+        self, state: State, columns: Columns, centred: bool, share: float, rng: np.random.Generator
+    ) -> Hessian | None:
+        """The block on a random share of the rows with curvature, or None if all are needed."""
+        curved = np.flatnonzero(state.curvatures)
+        count = max(round(share * len(curved)), FEWEST_ROWS, ROWS_PER_COLUMN * len(columns))
+        if count >= len(curved) or not isinstance(self.matrix, StoredMatrix):
+            return None
+        drawn = rng.choice(curved, count, replace=False, shuffle=False)
+        curvatures = np.zeros(len(self.y))
+        curvatures[drawn] = state.curvatures[drawn] * (len(curved) / count)
+        pack = Pack(self.matrix, curvatures, float(curvatures.sum()), centred)
+        return PackedHessian(pack.take(columns))
 
 
 def standardize_columns(matrix: Matrix, weights: Vector) -> Vector:

@@ -125,3 +125,7 @@ class Point(ABC):
         Unless `fresh`, it may be any nearby matrix that makes a good model for a Newton step.
         """
         return self.hessian(columns)
+
+    def sampled_hessian(self, columns: Columns, share: float, rng: np.random.Generator) -> Hessian:
+        """An estimate of the block from this share of the rows, where rows can be drawn."""
+        return self.fast_hessian(columns)

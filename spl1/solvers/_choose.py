@@ -1,5 +1,6 @@
 """From ``solver=`` to a solver that can take the problem."""
 
+from spl1.solvers._abcr import ABCR
 from spl1.solvers._active_bcdm import ActiveBCDM
 from spl1.solvers._auto import Auto
 from spl1.solvers._base import Solver
@@ -8,6 +9,7 @@ from spl1.solvers._pdncg import PDNCG
 
 SOLVERS: list[type[Solver]] = [
     Auto,
+    ABCR,
     ActiveBCDM,
     PDNCG,
     OBA,

@@ -1,0 +1,78 @@
+"""ABCR's enhanced step: a damped Newton step on a face of the penalty, which changes no sign."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from spl1._problem.hessians import Hessian
+from spl1._problem.penalty import Face
+from spl1._problem.problem import Scan
+from spl1._typing import Vector
+
+MOST_PRODUCTS = 500
+
+
+class NewtonSystems:
+    """Chooses how each system is solved: by Cholesky once that is cheaper than the last CG was."""
+
+    def __init__(self, expired: Callable[[], bool]) -> None:
+        self.expired = expired
+        self.products = 5
+
+    def model(self, hessian: Hessian, scan: Scan, damping: Vector, norm: float) -> "ReducedModel":
+        """The model at a point whose least subgradient has this scale-free norm."""
+        if hessian.products_to_densify() <= self.products:
+            hessian = hessian.dense()
+        else:
+            self.products = 1
+        # A tolerance in proportion to the subgradient keeps the convergence quadratic, down to
+        # what float32 products can resolve.
+        tolerance = min(max(100 * norm, 1e-4), 0.1)
+        return ReducedModel(hessian, scan, damping, tolerance, self._after_product)
+
+    def _after_product(self) -> bool:
+        self.products += 1
+        return self.expired()
+
+
+@dataclass(frozen=True)
+class ReducedModel:
+    """gradient @ d + d @ (H + diag(damping)) @ d / 2 + penalty(w + d), about the scan's w."""
+
+    hessian: Hessian
+    scan: Scan
+    damping: Vector
+    tolerance: float
+    interrupted: Callable[[], bool]
+
+    def steps(self, shortest_cut: float, corrections: int) -> Iterator[Vector]:
+        """The points to try, in turn. All lie on the closure of the face through w."""
+        face = self.scan.penalty.face(self.scan.w)
+        direction = self.direction(face)
+        room = face.room(direction)
+        if corrections and room < 1:
+            yield self.corrected(face, direction, corrections, all_at_once=True)
+        if room >= shortest_cut:
+            yield face.advance(direction, min(room, 1.0))
+        elif corrections:
+            yield self.corrected(face, direction, corrections, all_at_once=False)
+
+    def corrected(self, face: Face, direction: Vector, rounds: int, all_at_once: bool) -> Vector:
+        """Hold at the edge what would cross it, and solve again on the smaller face.
+
+        Holding all at once is quick. Holding only the first to arrive is sure to lower the model.
+        """
+        for _ in range(rounds):
+            if (room := face.room(direction)) >= 1 or self.interrupted():
+                break
+            face = self.scan.penalty.face(face.advance(direction, 1.0 if all_at_once else room))
+            direction = self.direction(face)
+        return face.advance(direction, min(face.room(direction), 1.0))
+
+    def direction(self, face: Face) -> Vector:
+        """The Newton step from the face's point."""
+        gradient, step = self.scan.gradient, face.w - self.scan.w
+        if step.any():
+            gradient = gradient + self.hessian.times(step) + self.damping * step
+        return face.newton_direction(
+            self.hessian, gradient, self.damping, self.tolerance, MOST_PRODUCTS, self.interrupted
+        )
