@@ -11,7 +11,7 @@ from spl1._results import Fit, Path
 from spl1._typing import EPSILON, Vector
 
 try:
-    from matplotlib import pyplot
+    from matplotlib import pyplot, ticker
     from matplotlib.axes import Axes
     from matplotlib.collections import LineCollection
 except ModuleNotFoundError as error:
@@ -23,7 +23,7 @@ _MOST_CURVES = 2000  # more cannot be told apart
 
 
 def coefficients(
-    path: Path, feature_names: ArrayLike | None = None, *, top: int = 12, ax: Axes | None = None
+    path: Path, feature_names: ArrayLike | None = None, *, top: int = 10, ax: Axes | None = None
 ) -> Axes:
     """Draw the coefficients against alpha, and name those that grow largest.
 
@@ -156,6 +156,8 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 def _falling_alphas(ax: Axes) -> None:
     """Models grow from left to right."""
     ax.set_xscale("log")
+    ax.xaxis.set_minor_locator(ticker.LogLocator(subs=(2, 5)))  # the default's labels collide
+    ax.xaxis.set_minor_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(1, 2)))
     ax.xaxis.set_inverted(True)
     ax.set_xmargin(0)
 
