@@ -48,6 +48,7 @@ kernels = [
   'sweeps',
   'threads',
   'transpose',
+  'triangle',
 ]
 foreach name : kernels
   python.extension_module(

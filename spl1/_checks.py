@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spl1._typing import Vector
+
+
+def is_dask_array(value: Any) -> bool:
+    """Whether it is one, found out without importing Dask."""
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 def checked_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> float:

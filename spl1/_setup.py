@@ -16,7 +16,7 @@ from spl1._problem.losses import LOSSES, Loss
 from spl1._problem.multinomial import MultinomialSamples
 from spl1._problem.penalty import Penalty
 from spl1._problem.problem import Problem
-from spl1._problem.samples import LocalSamples
+from spl1._problem.samples import LocalSamples, Samples
 from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point, Smooth
 from spl1._results import Fit
@@ -49,6 +49,7 @@ class Model:
             "the multinomial loss": self.loss == "multinomial",
             "a loss object": isinstance(self.loss, Loss),
             "a LinearOperator": isinstance(X, LinearOperator),
+            "a Dask array": check.is_dask_array(X),
         }
         return {feature for feature, present in asked.items() if present}
 
@@ -128,6 +129,8 @@ def _smooth_part(X: Any, y: Any, model: Model) -> tuple[Smooth, NDArray[Any] | N
     if not isinstance(loss, Loss) and model.loss != "multinomial":
         names = ", ".join(map(repr, [*LOSSES, "multinomial"]))
         raise ValueError(f"loss must be one of {names} or a Loss object, not {model.loss!r}")
+    if check.is_dask_array(X):
+        return _distributed_part(X, y, loss, model)
     matrix = as_matrix(X)
     rows = matrix.shape[0]
     if 0 in matrix.shape:
@@ -144,12 +147,31 @@ def _smooth_part(X: Any, y: Any, model: Model) -> tuple[Smooth, NDArray[Any] | N
         )
         loss._check_targets(targets)
     offset = None if model.offset is None else check.checked_offset(model.offset, (rows,))
-    smooth = LinearModel(
-        LocalSamples(matrix, loss, targets, weights, offset),
+    smooth = _linear_model(LocalSamples(matrix, loss, targets, weights, offset), model)
+    return smooth, classes, smooth.scale
+
+
+def _distributed_part(
+    X: Any, y: Any, loss: Loss | None, model: Model
+) -> tuple[Smooth, NDArray[Any] | None, Vector | None]:
+    from spl1.distributed._ingest import distributed_samples
+
+    if loss is None:
+        raise ValueError(
+            "the multinomial loss cannot take a Dask array: fit each class against the rest, "
+            'as SparseLogisticRegression(multi_class="ovr") does'
+        )
+    samples, classes = distributed_samples(X, y, loss, model.sample_weight, model.offset)
+    smooth = _linear_model(samples, model)
+    return smooth, classes, smooth.scale
+
+
+def _linear_model(samples: Samples, model: Model) -> LinearModel:
+    return LinearModel(
+        samples,
         check.checked_flag("fit_intercept", model.fit_intercept),
         check.checked_flag("standardize", model.standardize),
     )
-    return smooth, classes, smooth.scale
 
 
 def _multinomial_part(

@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -106,10 +106,15 @@ def _openmp() -> ThreadpoolController:
 
 
 @contextmanager
-def at_most_threads(count: int) -> Iterator[None]:
-    """Lower the kernels' limit, for the calling Python thread alone."""
-    with _openmp().limit(limits=min(count, thread_count())):
+def with_threads(count: int) -> Iterator[None]:
+    """Set the kernels' limit, for the calling Python thread alone."""
+    with _openmp().limit(limits=count):
         yield
+
+
+def at_most_threads(count: int) -> AbstractContextManager[None]:
+    """Lower the kernels' limit, for the calling Python thread alone."""
+    return with_threads(min(count, thread_count()))
 
 
 @cache

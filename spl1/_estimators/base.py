@@ -68,7 +68,9 @@ class LinearEstimator(BaseEstimator, ABC):
         names = (field.name for field in fields(kind))
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
-    def _run_all(self, function: Callable[..., Any], tasks: list[Any]) -> list[Any]:
+    def _run_all(self, function: Callable[..., Any], tasks: list[Any], X: Any) -> list[Any]:
+        if check.is_dask_array(X):  # the tasks take turns, as each has the whole cluster
+            return [function(self._controls(), *task) for task in tasks]
         controls = {"solver": self.solver, **self._options(Controls)}
         return run_all(function, tasks, controls, getattr(self, "n_jobs", None))
 
@@ -79,7 +81,7 @@ class LinearEstimator(BaseEstimator, ABC):
         if check.checked_flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
             starts = self._warm_starts(len(problems))
         tasks = [(problem, alpha, start) for problem, start in zip(problems, starts, strict=True)]
-        self._adopt(self._run_all(_solve_one, tasks), data.classes)
+        self._adopt(self._run_all(_solve_one, tasks, data.X), data.classes)
 
     def _warm_starts(self, problems: int) -> Any:
         if problems > 1 and len(self.coef_) != problems:

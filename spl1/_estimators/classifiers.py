@@ -11,7 +11,7 @@ from spl1._checks import checked_offset
 from spl1._estimators.base import LinearEstimator, OneAlpha, Options
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._estimators.data import Data, with_classes
-from spl1._prediction import mean_prediction
+from spl1._prediction import mean_prediction, rowwise
 from spl1._problem.losses import Loss
 from spl1._results import Fit
 from spl1._typing import Vector
@@ -43,17 +43,19 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
     def predict(self, X: Any, *, offset: ArrayLike | None = None) -> NDArray[Any]:
         """Return the likeliest label of each row. The arguments are `decision_function`'s."""
-        z = self._linear(X, offset)
-        return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]
+        return rowwise(self._labels, self._linear(X, offset))
 
     def predict_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return a column of probabilities for each class, in the order of `classes_`."""
-        return self._probabilities(self._linear(X, offset))
+        return rowwise(self._probabilities, self._linear(X, offset))
 
     def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return the logarithm of `predict_proba`."""
         with np.errstate(divide="ignore"):
             return np.log(self.predict_proba(X, offset=offset))
+
+    def _labels(self, z: Vector) -> NDArray[Any]:
+        return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]
 
     def _probabilities(self, z: Vector) -> Vector:
         if z.ndim == 1:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn.utils.extmath import safe_sparse_dot
 from spl1._api import alpha_grid, path
 from spl1._estimators.base import LinearEstimator, Options, top_alpha
 from spl1._estimators.data import Data
+from spl1._prediction import rowwise
 from spl1._results import Path
 from spl1._typing import Vector
 
@@ -73,7 +75,7 @@ class CrossValidated(LinearEstimator):
         ]
         worker = copy.copy(self)
         worker.cv = None  # a generator of folds could not be sent to another process
-        scores = np.array(self._run_all(worker._fold_scores, tasks))
+        scores = np.array(self._run_all(worker._fold_scores, tasks, data.X))
         scores = scores.reshape(len(ratios), len(folds), -1).swapaxes(1, 2)
         row, column = choose(scores, self.rule)
         self._solve(data, grids[row, column], l1_ratio=ratios[row])
@@ -144,7 +146,8 @@ def path_predictions(paths: list[Path], rows: Data) -> Iterator[Vector]:
         batch, parts = slice(first, min(first + step, count)), []
         for one in paths:
             coefs = one.coefs[batch].reshape(-1, width).T.tocsr()
-            z = safe_sparse_dot(rows.X, coefs, dense_output=True) + one.intercepts[batch].ravel()
+            product = partial(safe_sparse_dot, b=coefs, dense_output=True)
+            z = np.asarray(rowwise(product, rows.X)) + one.intercepts[batch].ravel()
             parts.append(z.reshape(height, batch.stop - first, -1))
         for z in np.concatenate(parts, axis=2).swapaxes(0, 1):
             z = z[:, 0] if outputs == 1 else z

@@ -13,8 +13,11 @@ from sklearn.utils.validation import column_or_1d, validate_data
 from spl1 import _checks as check
 from spl1._matrix import as_matrix
 from spl1._matrix.layouts import ByColumns, ByRows
+from spl1._prediction import rowwise
 from spl1._threads import share_of_cores
 from spl1._typing import Vector
+
+VECTORS = "y", "sample_weight", "offset"
 
 
 @dataclass(frozen=True)
@@ -38,16 +41,24 @@ class Data:
         """Each row's weight in the loss."""
         if self.class_weight is None:
             return self.sample_weight
-        return self.class_weight[self.y] * (1 if self.sample_weight is None else self.sample_weight)
+        weights = np.take(self.class_weight, self.y)
+        return weights if self.sample_weight is None else weights * self.sample_weight
 
     def absent_classes(self) -> list[Any]:
         """The classes that have no rows here, or none of any weight."""
         if self.classes is None:
             return []
-        return self.classes[np.bincount(self.y, self.weights, len(self.classes)) == 0].tolist()
+        return self.classes[self.class_totals(self.weights) == 0].tolist()
+
+    def class_totals(self, weights: Vector | None) -> Vector:
+        assert self.classes is not None
+        return np.asarray(np.bincount(self.y, weights, len(self.classes)))
 
     def splittable(self) -> "Data":
         """The same, with an X that scipy can safely take rows from: it trusts its input."""
+        if check.is_dask_array(self.X):  # the splitters and scorers need the vectors here
+            vectors = {name: getattr(self, name) for name in VECTORS}
+            return replace(self, **{k: np.asarray(v) for k, v in vectors.items() if v is not None})
         matrix = as_matrix(self.X)
         if not isinstance(matrix, ByRows | ByColumns):
             raise ValueError(f"cross-validation cannot take rows from a {type(self.X).__name__}")
@@ -56,14 +67,25 @@ class Data:
         return replace(self, X=matrix.source)
 
     def rows(self, chosen: Any) -> "Data":
-        parts = {name: getattr(self, name) for name in ("X", "y", "sample_weight", "offset")}
-        return replace(self, **{k: part[chosen] for k, part in parts.items() if part is not None})
+        if check.is_dask_array(self.X):
+            from spl1.distributed._arrays import take_rows
+
+            chosen = np.sort(np.arange(len(self.y))[chosen])
+            X = take_rows(self.X, chosen)
+        else:
+            X = self.X[chosen]
+        vectors = {name: getattr(self, name) for name in VECTORS}
+        return replace(self, X=X, **{k: v[chosen] for k, v in vectors.items() if v is not None})
 
 
 def checked_matrix(estimator: Any, X: Any, *, reset: bool) -> Any:
     """X, with its width and column names noted in the estimator or compared with those there."""
+    if lazy := check.is_dask_array(X):
+        from spl1.distributed._arrays import checked_blocks
+
+        X = checked_blocks(X)
     sparse = sp.issparse(X) or hasattr(X, "sparse")  # or a DataFrame of sparse columns
-    as_it_is = sparse or isinstance(X, LinearOperator | np.ma.MaskedArray)
+    as_it_is = lazy or sparse or isinstance(X, LinearOperator | np.ma.MaskedArray)
     return validate_data(
         estimator,
         X,
@@ -78,6 +100,12 @@ def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: An
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
     X = checked_matrix(estimator, X, reset=True)
+    if check.is_dask_array(X):
+        X = X.persist()  # it is read more than once
+        if check.is_dask_array(y):
+            from spl1.distributed._arrays import persisted_vectors
+
+            return Data(X, *persisted_vectors(X, y, sample_weight, offset))
     rows, each = X.shape[0], "rows of X"
     if not np.ma.is_masked(y):
         y = column_or_1d(y, warn=True)
@@ -92,7 +120,8 @@ def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: An
 
 
 def with_classes(data: Data, class_weight: Any) -> Data:
-    classes, places = np.unique(data.y, return_inverse=True)
+    classes = np.asarray(np.unique(data.y))
+    places = rowwise(classes.searchsorted, data.y)
     if len(classes) == 1:
         raise ValueError(f"y needs two classes or more, but has 1 class: {classes.tolist()[0]!r}")
     if len(classes) > 2 and classes.dtype.kind == "f" and (classes % 1).any():
@@ -111,5 +140,5 @@ def _class_weights(class_weight: Any, classes: NDArray[Any], data: Data) -> Vect
         return check.checked_weights("class_weight", weights, len(classes), "classes")
     if not isinstance(class_weight, str) or class_weight != "balanced":
         raise ValueError(f"class_weight must be a dict, 'balanced' or None, not {class_weight!r}")
-    totals = np.bincount(data.y, data.sample_weight)
+    totals = data.class_totals(data.sample_weight)
     return totals.mean() / np.where(totals > 0, totals, np.inf)

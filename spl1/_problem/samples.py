@@ -47,11 +47,11 @@ class Samples(Protocol):
     def correlate(self, vector: Handle, columns: Columns | None) -> Vector:
         """X[:, columns].T @ vector"""
 
-    def dot(self, left: Handle, right: Handle) -> float:
-        """left @ right"""
+    def dot(self, slopes: Handle, change: Handle) -> float:
+        """slopes @ change"""
 
     def drift(self, new: Handle, old: Handle) -> tuple[float, float]:
-        """abs(new - old).max(), abs(new).max()"""
+        """abs(new - old).max() and abs(new).max() of two vectors of slopes, or bounds on them."""
 
     def evaluate(self, state: Handle, change: Handle, shift: float) -> tuple[Handle, Sums]:
         """The state at z + change + shift. No state stands for the offsets, no change for zero."""

@@ -1,0 +1,200 @@
+"""What a fit costs on a Dask cluster. docs/dask.md has the figures.
+
+    python benchmarks/cluster.py overhead  # the time beside one machine's
+    python benchmarks/cluster.py growth    # rounds, bytes and client memory as the rows grow
+    python benchmarks/cluster.py dask-glm  # the time to equal accuracy beside dask-glm
+
+Each fits logistic regression on a cluster of worker processes on this machine.
+"""
+
+import argparse
+import time
+import tracemalloc
+import warnings
+from contextlib import contextmanager
+from unittest import mock
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import scipy.sparse as sp
+from distributed import Client, LocalCluster, wait
+from scipy.special import expit
+
+import corpus
+import spl1
+import timing
+from spl1.distributed._rounds import Shards
+
+
+def on_workers(blocks, heights, width):
+    """The persisted Dask array of these delayed CSR blocks."""
+    meta = sp.csr_array((0, 0))
+    parts = [
+        da.from_delayed(b, (n, width), meta=meta) for b, n in zip(blocks, heights, strict=True)
+    ]
+    return persisted(da.concatenate(parts))
+
+
+def persisted(array):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        wait(array := array.persist())
+    return array
+
+
+def spread(X, y, count):
+    """X and y in `count` blocks on the workers."""
+    cuts = np.linspace(0, len(y), count + 1).astype(int)
+    blocks = [dask.delayed(X[a:b], traverse=False) for a, b in zip(cuts, cuts[1:], strict=False)]
+    heights = tuple(np.diff(cuts).tolist())
+    return on_workers(blocks, heights, X.shape[1]), persisted(da.from_array(y, (heights,)))
+
+
+def timed(fit, repeats):
+    """The seconds that each call took, sorted, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start, result = time.perf_counter(), fit()
+        seconds.append(time.perf_counter() - start)
+    return sorted(seconds), result
+
+
+@contextmanager
+def traffic():
+    """Count the solver's rounds, and all the bytes on this machine's loopback interface."""
+
+    def sent():
+        return sum(c.bytes_sent for n, c in psutil.net_io_counters(True).items() if n[:2] == "lo")
+
+    ask, counts, before = Shards.ask, {"rounds": 0}, sent()
+
+    def counted(*arguments):
+        counts["rounds"] += 1
+        return ask(*arguments)
+
+    with mock.patch.object(Shards, "ask", counted):
+        yield counts
+    counts["MB"] = (sent() - before) / 1e6
+
+
+def overhead(options):
+    X, y = corpus.load(options.data)
+    alpha = options.ratio * spl1.alpha_max(X, y, loss="logistic")
+    alone, expected = timed(lambda: spl1.solve(X, y, alpha, loss="logistic"), 5)
+    X, y = spread(X, y, options.blocks)
+    together, fit = timed(lambda: spl1.solve(X, y, alpha, loss="logistic"), 5)
+    with traffic() as counts:
+        spl1.solve(X, y, alpha, loss="logistic")
+    for name, seconds, result in ("one machine", alone, expected), ("cluster", together, fit):
+        print(
+            f"{name:12} best {seconds[0]:.3f} s, median {seconds[2]:.3f} s, {result.n_iter} steps, "
+            f"objective {result.objective:.9f}, gap {result.gap:.1e}"
+        )
+    print(f"{counts['rounds']} rounds, {counts['MB']:.0f} MB")
+    allowed = 3 * alone[0] + 1
+    same = fit.converged and abs(fit.objective / expected.objective - 1) <= timing.ACCURACY
+    print(f"same objective: {same}; within {allowed:.3f} s: {together[0] <= allowed}")
+    return same and together[0] <= allowed
+
+
+def clicks(seed, rows, width=100_000, length=20):
+    """A block like a click log's, with ones in Zipf-distributed columns, and its labels."""
+    rng, truth = np.random.default_rng(seed), np.random.default_rng(0).standard_normal(width)
+    columns = (width ** rng.random(rows * length)).astype(np.int32) - 1
+    pointers = np.arange(rows + 1, dtype=np.int32) * length
+    X = sp.csr_array((np.ones(len(columns)), columns, pointers), (rows, width))
+    X.sum_duplicates()
+    X.data[:] = 1
+    return X, (rng.random(rows) < expit(X @ truth / 2)).astype(float)
+
+
+def growth(options):
+    print("     rows      entries  nonzeros  steps  rounds  MB moved  client MB  seconds")
+    for rows in options.rows:
+        height = rows // options.blocks
+        made = [dask.delayed(clicks, nout=2)(k + 1, height) for k in range(options.blocks)]
+        X = on_workers([block for block, _ in made], [height] * len(made), 100_000)
+        y = persisted(da.concatenate([da.from_delayed(y, (height,), float) for _, y in made]))
+        entries = sum(dask.compute(*(block.nnz for block in X.to_delayed().ravel())))
+        alpha = options.ratio * spl1.alpha_max(X, y, loss="logistic")
+
+        def fit(X=X, y=y, alpha=alpha):
+            return spl1.solve(X, y, alpha, loss="logistic")
+
+        seconds, _ = timed(fit, 2)
+        tracemalloc.start()
+        with traffic() as counts:
+            result = fit()
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        print(
+            f"{X.shape[0]:9,} {entries:12,} {np.count_nonzero(result.coef):9} {result.n_iter:6} "
+            f"{counts['rounds']:7} {counts['MB']:9.1f} {peak:10.1f} {seconds[0]:8.2f}"
+        )
+    return True
+
+
+def beside_dask_glm(options):
+    """Both solve the problem with no intercept, since dask-glm would penalise one."""
+    from dask_glm import algorithms
+    from dask_glm.families import Logistic
+
+    rng = np.random.default_rng(0)
+    rows, width = options.rows[0], 100
+    A = rng.standard_normal((rows, width)) + rng.standard_normal((rows, 1)) / 2
+    b = (rng.random(rows) < expit(A[:, :20] @ rng.standard_normal(20) / 2)).astype(float)
+    model = {"loss": "logistic", "fit_intercept": False}
+    alpha = options.ratio * spl1.alpha_max(A, b, **model)
+    optimum = spl1.solve(A, b, alpha, tol=timing.ACCURACY / 100, **model).objective
+    X, y = (persisted(da.from_array(v, (rows // options.blocks, -1)[: v.ndim])) for v in (A, b))
+
+    def theirs(algorithm, **settings):
+        shared = {"regularizer": "l1", "lamduh": alpha * rows, "family": Logistic}
+        return algorithm(X, y, **shared, **settings)
+
+    fits = {
+        "spl1": lambda tol: spl1.solve(X, y, alpha, tol=tol, **model).coef,
+        "dask-glm proximal_grad": lambda tol: theirs(
+            algorithms.proximal_grad, tol=tol, max_iter=10_000
+        ),
+        "dask-glm admm": lambda tol: theirs(algorithms.admm, abstol=tol / 100, reltol=tol),
+    }
+    for name, fit in fits.items():
+        for tol in timing.TOLERANCES:
+            seconds, w = timed(lambda fit=fit, tol=tol: fit(tol), 1)
+            objective = np.logaddexp(0, (1 - 2 * b) * (A @ w)).mean() + alpha * np.abs(w).sum()
+            if (excess := objective / optimum - 1) <= timing.ACCURACY or seconds[0] > options.limit:
+                break
+        verdict = "" if excess <= timing.ACCURACY else ", not accurate enough"
+        print(
+            f"{name:24}{seconds[0]:7.2f} s at tol={tol:.0e}, {excess:.0e} above the optimum{verdict}"
+        )
+    return True
+
+
+def main():
+    parts = {"overhead": overhead, "growth": growth, "dask-glm": beside_dask_glm}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--data", default="sentences", help="for overhead: see race.py")
+    parser.add_argument("--rows", type=int, nargs="+", default=[200_000, 2_000_000])
+    parser.add_argument("--ratio", type=float, default=0.01, help="alpha over alpha_max")
+    parser.add_argument("--blocks", type=int, default=8)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--limit", type=float, default=15, help="seconds for a fit by dask-glm")
+    options = parser.parse_args()
+    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # for its health page
+    with (
+        LocalCluster(n_workers=options.workers, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster),
+    ):
+        raise SystemExit(not parts[options.part](options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,178 @@
+"""`Samples` whose rows are on a cluster.
+
+A round takes far longer than a small product, so each evaluation also reports X'slopes and
+X'curvatures on the *watched* columns: those that have been asked about so far. The gradient, the
+intercept's response to a step and the columns' means all follow from these two on the client.
+Images and dual vectors are only recipes, which the workers follow in the rounds that need them.
+"""
+
+import math
+import operator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spl1._kernels.indices import union
+from spl1._kernels.rows import dot
+from spl1._problem.hessians import Hessian
+from spl1._problem.losses import Loss, Sums
+from spl1._problem.samples import standardizing_scale
+from spl1._typing import NO_COLUMNS, Columns, Vector
+from spl1.distributed._gram import MOST_COLUMNS, Gram
+from spl1.distributed._rounds import Remote, Shards
+from spl1.distributed._shard import Image, Moments, Report, Shard, add_each
+
+# A Gram matrix serves until the rows' curvature has moved by this share of its total.
+STALE = 0.15
+
+
+@dataclass
+class State:
+    """The workers' states, with their report on `columns`."""
+
+    rows: Remote
+    report: Report
+    columns: Columns | None
+    compared_with: str | None  # the name of the state that `report.moved` refers to
+
+
+class Slopes(NamedTuple):
+    """state's slopes + curvatures * (change + shift)"""
+
+    state: State
+    change: Image | None
+    shift: float
+
+    @property
+    def recipe(self) -> tuple[Remote, Image | None, float]:
+        return self.state.rows, self.change, self.shift
+
+
+class DistributedSamples:
+    """The workers never scale their columns: `scale` is applied here, on the way out and back."""
+
+    norms: Vector
+
+    def __init__(self, shards: Shards, loss: Loss, shape: tuple[int, int]) -> None:
+        self.shards, self.loss, self.shape = shards, loss, shape
+        self.scale: Vector | None = None
+        self._watched, self._remote_watched = NO_COLUMNS, Remote(Shard.keep, NO_COLUMNS)
+        self._gram: Gram | None = None
+
+    def survey(self, vector: Slopes) -> Vector:
+        state = vector.state
+        products, self.norms = self.shards.ask(add_each, Shard.survey, state.rows)
+        state.report, state.columns = state.report._replace(products=products), None
+        return self.correlate(vector, None)
+
+    def standardize(self) -> Vector:
+        _, means, variances = self.shards.ask(Moments.merge, Shard.moments, None, None, True)
+        self.scale = standardizing_scale(means, variances)
+        self.norms = self.norms * self.scale
+        return self.scale
+
+    def times(self, values: Vector, columns: Columns | None) -> Image:
+        return Image(self._scaled(values, columns), columns)
+
+    def correlate(self, vector: Slopes, columns: Columns | None) -> Vector:
+        return self._scaled(self._correlate(vector, columns), columns)
+
+    def dot(self, slopes: Slopes, change: Image) -> float:
+        return dot(self._correlate(slopes, change.columns), change.values)
+
+    def drift(self, new: Slopes, old: Slopes) -> tuple[float, float]:
+        # This bound rules out no column, but the watched ones have been computed anyway.
+        size = self._size(new)
+        return 0.0 if new is old else size + self._size(old), size
+
+    def evaluate(
+        self, state: State | None, change: Image | None, shift: float
+    ) -> tuple[State, Sums]:
+        new = self._reported(Remote(Shard.evaluate, state and state.rows, change, shift))
+        return new, Sums(*new.report.sums.tolist())
+
+    def curvature_dot(self, state: State, change: Image) -> float:
+        return dot(self._products(state, change.columns)[1], change.values)
+
+    def slopes(self, state: State, change: Image | None, shift: float) -> Slopes:
+        return Slopes(state, change, shift)
+
+    def slack(self, state: State, dual: Slopes, scale: float) -> float:
+        assert dual.state is state
+        return self.shards.ask(operator.add, Shard.slack, *dual.recipe, scale)
+
+    def moments(
+        self, state: State, columns: Columns | None, centred: bool
+    ) -> tuple[Vector, Vector]:
+        found = self.shards.ask(Moments.merge, Shard.moments, state.rows, columns, centred)
+        squares = self._scaled(self._scaled(found.squares, columns), columns)
+        return self._scaled(found.means, columns), squares
+
+    def curvature_product(
+        self, state: State, values: Vector, columns: Columns | None, shift: float
+    ) -> tuple[Vector, float]:
+        product, total = self.shards.ask(
+            add_each, Shard.curvature_product, state.rows, self.times(values, columns), shift
+        )
+        return self._scaled(product, columns), total
+
+    def fast_hessian(
+        self, state: State, columns: Columns, centred: bool, fresh: bool
+    ) -> Hessian | None:
+        total = float(state.report.sums[2])
+        if not 0 < len(columns) <= MOST_COLUMNS or not total > 0:
+            return None
+        gram = self._gram
+        limit = 0 if fresh else STALE * total
+        if gram is None or self._moved(state, gram) > limit or not gram.has_room_for(columns):
+            gram = self._gram = Gram(self.shards, state.rows, total, centred)
+        if len(new := gram.missing(columns)):
+            new = new[np.argsort(-self.norms[new] / self._scaled(np.ones(len(new)), new))]
+            order = np.concatenate([gram.columns, new])
+            scale = self._scaled(np.ones(len(order)), order)
+            means = centred * self._products(state, order)[1] / total
+            gram.extend(order, means, self.norms[order] / scale / self.shape[0], scale)
+        return gram.block(columns)
+
+    def _correlate(self, vector: Slopes, columns: Columns | None) -> Vector:
+        if vector.change is not None or (columns is None and vector.state.columns is not None):
+            return self.shards.ask(operator.add, Shard.correlate, *vector.recipe, columns)
+        slopes, curvatures = self._products(vector.state, columns)
+        return slopes + vector.shift * curvatures
+
+    def _moved(self, state: State, gram: Gram) -> float:
+        if state.rows is gram.rows or self.loss._quadratic:
+            return 0.0
+        return state.report.moved if state.compared_with == gram.rows.name else math.inf
+
+    def _reported(self, rows: Remote) -> State:
+        other = self._gram.rows if self._gram else None
+        report = self.shards.ask(Report.merge, Shard.report, rows, self._remote_watched, other)
+        return State(rows, report, self._watched, other.name if other else None)
+
+    def _products(self, state: State, columns: Columns | None) -> Vector:
+        """The report's products on these columns, in any order. It takes a round to add any."""
+        if columns is None:
+            columns = np.arange(self.shape[1])
+        if state.columns is None:
+            return state.report.products.take(columns, axis=1)
+        places = state.columns.searchsorted(columns)
+        if (places == len(state.columns)).any() or (state.columns[places] != columns).any():
+            self._watched = union(self._watched, np.sort(columns))
+            self._remote_watched = Remote(Shard.keep, self._watched)
+            vars(state).update(vars(self._reported(state.rows)))
+            places = self._watched.searchsorted(columns)
+        return state.report.products.take(places, axis=1)
+
+    def _size(self, vector: Slopes) -> float:
+        """At least the size of the largest entry."""
+        if vector.change is not None:
+            return self.shards.ask(max, Shard.largest_slope, *vector.recipe)
+        slope, curvature = vector.state.report.largest.tolist()
+        return slope + abs(vector.shift) * curvature
+
+    def _scaled(self, values: Vector, columns: Columns | None) -> Vector:
+        if self.scale is None:
+            return values
+        return values * (self.scale if columns is None else self.scale[columns])
