@@ -12,6 +12,7 @@ import time
 import tracemalloc
 import warnings
 from contextlib import contextmanager
+from itertools import pairwise
 from unittest import mock
 
 import dask
@@ -47,7 +48,7 @@ def persisted(array):
 def spread(X, y, count):
     """X and y in `count` blocks on the workers."""
     cuts = np.linspace(0, len(y), count + 1).astype(int)
-    blocks = [dask.delayed(X[a:b], traverse=False) for a, b in zip(cuts, cuts[1:], strict=False)]
+    blocks = [dask.delayed(X[a:b], traverse=False) for a, b in pairwise(cuts)]
     heights = tuple(np.diff(cuts).tolist())
     return on_workers(blocks, heights, X.shape[1]), persisted(da.from_array(y, (heights,)))
 
@@ -168,9 +169,7 @@ def beside_dask_glm(options):
             if (excess := objective / optimum - 1) <= timing.ACCURACY or seconds[0] > options.limit:
                 break
         verdict = "" if excess <= timing.ACCURACY else ", not accurate enough"
-        print(
-            f"{name:24}{seconds[0]:7.2f} s at tol={tol:.0e}, {excess:.0e} above the optimum{verdict}"
-        )
+        print(f"{name:24}{seconds[0]:7.2f} s at tol={tol:.0e}, excess {excess:.0e}{verdict}")
     return True
 
 

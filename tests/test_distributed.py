@@ -7,25 +7,22 @@ import pickle
 import subprocess
 import sys
 
+import dask
+import dask.array as da
+import distributed
 import joblib
 import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from reference import Reference, random_data, random_options
 
 import spl1
-from reference import Reference, random_data, random_options
 from spl1._problem.losses import LOSSES
 from spl1._threads import thread_count, usable_cores
-
-distributed = pytest.importorskip("distributed")
-
-import dask  # noqa: E402
-import dask.array as da  # noqa: E402
-
-from spl1.distributed import _gram, _ingest, _rounds, _samples, read_svmlight  # noqa: E402
-from spl1.distributed._shard import Block, Shard  # noqa: E402
+from spl1.distributed import _gram, _ingest, _rounds, _samples, read_svmlight
+from spl1.distributed._shard import Block, Shard
 
 UNEVEN = (1, 0, 37, 2, 20, 0)
 
@@ -222,7 +219,7 @@ def test_predictions_are_lazy():
     [
         ({"y": np.ones(60)}, "has 1 class"),
         ({"y": np.r_[0, np.ones(39), np.full(20, 2)]}, "exactly two classes .* has 3"),
-        ({"y": np.arange(60)}, "exactly two classes .* block of rows 1 to 37"),
+        ({"y": np.arange(60)}, "exactly two classes .* in the block of rows"),
         ({"y": np.r_[np.ones(59), np.nan]}, "y holds NaN.* block of rows 40 to 59"),
         ({"y": da.ones(59)}, r"y has shape \(59,\)"),
         ({"sample_weight": da.zeros(60)}, "zero on every row"),

@@ -69,9 +69,9 @@ class LinearEstimator(BaseEstimator, ABC):
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def _run_all(self, function: Callable[..., Any], tasks: list[Any], X: Any) -> list[Any]:
-        if check.is_dask_array(X):  # the tasks take turns, as each has the whole cluster
-            return [function(self._controls(), *task) for task in tasks]
         controls = {"solver": self.solver, **self._options(Controls)}
+        if check.is_dask_array(X):  # the tasks take turns, as each has the whole cluster
+            return [function(controls, *task) for task in tasks]
         return run_all(function, tasks, controls, getattr(self, "n_jobs", None))
 
     def _solve(self, data: Data, alpha: float | None, **changes: Any) -> None:

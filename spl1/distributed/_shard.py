@@ -114,7 +114,7 @@ class Shard:
     def evaluate(self, states: list[Any] | None, change: Image | None, shift: float) -> list[State]:
         return [
             part.evaluate(state, change and part.times(*change), shift)[0]
-            for part, state in self._with(states or [None] * len(self.parts))  # type: ignore
+            for part, state in self._with(states or [None] * len(self.parts))
         ]
 
     def report(
@@ -172,7 +172,7 @@ class Shard:
         products = (
             part.curvature_product(state, *change, shift) for part, state in self._with(states)
         )
-        return reduce(add_each, products)  # type: ignore[arg-type]
+        return reduce(add_each, products)
 
 
 def _slopes(part: LocalSamples, state: State, change: Image | None, shift: float) -> Vector:
