@@ -126,7 +126,7 @@ class Shard:
                 np.array(state.sums),
                 np.array([part.correlate(vector, watched) for vector in vectors]),
                 np.array([part.drift(vector, vector)[1] for vector in vectors]),
-                rows.distance(state.curvatures, earlier.curvatures),
+                float(np.abs(state.curvatures - earlier.curvatures).sum()),
             )
 
         return reduce(Report.merge, map(of_block, self.parts, states, other or states))
