@@ -73,6 +73,16 @@ cdef inline void column_add(const Column* column, float factor, float* out) noex
         e += 1
 
 
-cdef void split_columns(
-    PackedColumns pack, const Index* order, Index* cuts, int parts
-) noexcept nogil
+cdef inline void split_columns(
+    const Column* columns, const Index* order, Index count, double total, Index* cuts, int parts
+) noexcept nogil:
+    """Cut columns[order[:count]], whose work is `total`, into runs of equal work. NULL is 0, 1..."""
+    cdef Index place = 0
+    cdef double work = 0
+    cdef int part
+    for part in range(parts):
+        while place < count and work * parts < total * part:
+            work += column_work(columns + (order[place] if order else place))
+            place += 1
+        cuts[part] = place
+    cuts[parts] = count

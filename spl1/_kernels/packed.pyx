@@ -159,21 +159,6 @@ def pack(weighting, Lines lines, const Index[::1] chosen, const double[::1] norm
     return memory
 
 
-cdef void split_columns(
-    PackedColumns pack, const Index* order, Index* cuts, int parts
-) noexcept nogil:
-    """Cut the columns, in this order unless it is NULL, into runs of equal work."""
-    cdef Index j = 0
-    cdef double work = 0
-    cdef int part
-    for part in range(parts):
-        while j < pack.count and work * parts < pack.work * part:
-            work += column_work(pack.columns + (order[j] if order else j))
-            j += 1
-        cuts[part] = j
-    cuts[parts] = pack.count
-
-
 cdef class ProductJob(Job):
     cdef Column* columns
     cdef double* coefficients
@@ -182,7 +167,7 @@ cdef class ProductJob(Job):
     cdef int execute_on(self, PackedColumns pack, int parts) except -1:
         cdef Split split
         self.columns, split.parts, split.work = pack.columns, parts, pack.work
-        split_columns(pack, NULL, split.cuts, parts)
+        split_columns(pack.columns, NULL, pack.count, pack.work, split.cuts, parts)
         return self.execute(&split)
 
 

@@ -14,7 +14,8 @@ def sweep_gram(
 ) -> float: ...
 
 class PackedSweeps:
-    def __init__(self, pack: PackedColumns) -> None: ...
+    work: float
+    def __init__(self, pack: PackedColumns, dense_only: bool = False) -> None: ...
     def sweep(
         self,
         penalty: SeparableKernel,

@@ -3,7 +3,7 @@
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
-from .packed cimport Column, PackedColumns, column_add, column_dot, split_columns
+from .packed cimport Column, PackedColumns, column_add, column_dot, column_work, split_columns
 from .separable cimport SeparableKernel, Terms, relax, term_at
 from .simd cimport axpy_dd, merge_change
 from .threads cimport MAX_PARTS, Index, Job, Split, parts_for
@@ -48,7 +48,9 @@ cdef class PackedSweeps(Job):
     is undone, and done again on one thread. So every sweep is a descent.
     """
 
+    cdef readonly double work  # of one sweep
     cdef PackedColumns pack
+    cdef Index count
     cdef Terms terms
     cdef int threads, rounds
     cdef Index patience  # with rounds that have to be undone
@@ -65,10 +67,16 @@ cdef class PackedSweeps(Job):
     cdef double alongs[MAX_PARTS]
     cdef double gains[MAX_PARTS]
 
-    def __init__(self, PackedColumns pack):
-        cdef double depth = pack.work / (pack.n_rows + 1)
-        self.pack = pack
-        self.threads = <int> max(1, min(parts_for(pack.work / FEWEST_ROUNDS), depth / 2))
+    def __init__(self, PackedColumns pack, bint dense_only=False):
+        cdef Index j
+        self.pack, self.random, self.order = pack, pack.count, np.empty(pack.count + 1, np.int64)
+        for j in range(pack.count):
+            if not (dense_only and pack.columns[j].rows):
+                self.order[self.count] = j
+                self.count += 1
+                self.work += column_work(pack.columns + j)
+        cdef double depth = self.work / (pack.n_rows + 1)
+        self.threads = <int> max(1, min(parts_for(self.work / FEWEST_ROUNDS), depth / 2))
         self.rounds = 1
         if self.threads > 1:
             self.rounds = <int> min(max(depth / (DEPTH * self.threads), FEWEST_ROUNDS), MOST_ROUNDS)
@@ -76,15 +84,17 @@ cdef class PackedSweeps(Job):
             self.saved = np.empty(pack.count + 1)
         self.patience = 2 * UNDONE_COST if self.threads > 1 else 0
         self.cuts = np.empty(self.rounds * self.threads + 1, np.int64)
-        self.order, self.random = np.arange(pack.count + 1), pack.count
 
     cdef void shuffle(self) noexcept:
         cdef Index j, other
-        for j in range(1, self.pack.count):
+        for j in range(1, self.count):
             self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL  # Knuth's
             other = ((self.random >> 32) * (j + 1)) >> 32
             self.order[j], self.order[other] = self.order[other], self.order[j]
-        split_columns(self.pack, &self.order[0], &self.cuts[0], self.rounds * self.threads)
+        split_columns(
+            self.pack.columns, &self.order[0], self.count, self.work, &self.cuts[0],
+            self.rounds * self.threads,
+        )
 
     def sweep(
         self, SeparableKernel penalty, const double[::1] gradient, double[::1] w, float[::1] u,
@@ -129,7 +139,7 @@ cdef class PackedSweeps(Job):
 
     cdef int round_in_place(self, int number, float* u, double along) except -1:
         cdef Split split
-        split.parts, split.work = 1, self.pack.work / self.rounds
+        split.parts, split.work = 1, self.work / self.rounds
         split.cuts[0] = self.cuts[number * self.threads]
         split.cuts[1] = self.cuts[(number + 1) * self.threads]
         self.images[0], self.started[0], self.alongs[0], self.gains[0] = u, True, along, 0
@@ -141,7 +151,7 @@ cdef class PackedSweeps(Job):
         cdef Index place, n = self.pack.n_rows
         cdef int part
         cdef double overlap = 0, gain = 0
-        split.parts, split.work = self.threads, self.pack.work / self.rounds
+        split.parts, split.work = self.threads, self.work / self.rounds
         for part in range(self.threads + 1):
             split.cuts[part] = self.cuts[number * self.threads + part]
         for place in range(split.cuts[0], split.cuts[self.threads]):

@@ -98,15 +98,17 @@ class ByRows(_ByLines):
     def _adopt(self, source: Any) -> None:
         super()._adopt(source)
         self.store = ColumnStore(self.lines, self.shape, source.dtype, sp.issparse(source))
-        self.wasted_passes = 0
+        self.generous = True
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[Lines, Columns | None]]:
         wanted = np.arange(self.shape[1]) if columns is None else columns
         try:
+            if (places := self._stored(wanted)) is not None:
+                return iter([(self.store.lines, places)])
             return self.store.pieces(wanted)
         except DuplicateEntries:
             self._adopt_canonical_copy()
-            return self.store.pieces(wanted)
+            return self.pieces(wanted)
 
     def by_columns(self) -> ByColumns:
         copy = ByColumns(self._transposed())
@@ -147,7 +149,18 @@ class ByRows(_ByLines):
 
     def _stored(self, columns: Columns) -> Columns | None:
         """Where the columns are in the store, or None if a pass over all rows must serve."""
-        return self.store.find(columns)
+        places = self.store.find(columns)
+        if places is None and self.generous:
+            # Copying any columns takes a pass over all rows, and solvers go on to want columns
+            # like those they have. So take all that are at least half as heavy, while they fit.
+            norms = self.norms if self.scale is None else self.norms / self.scale
+            alike = np.flatnonzero(norms >= norms[self.store.missing(columns)].min() / 2)
+            try:
+                self.generous = self.store.add(self.store.missing(alike))
+            except DuplicateEntries:
+                self._adopt_canonical_copy()
+            return self._stored(columns)
+        return places
 
 
 class Operator(Matrix):

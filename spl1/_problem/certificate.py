@@ -36,6 +36,10 @@ class Certificate(NamedTuple):
 
 
 def certify(problem: Problem, point: Point) -> Certificate:
+    return problem.remembered(point, "certificate", lambda: _certify(problem, point))
+
+
+def _certify(problem: Problem, point: Point) -> Certificate:
     objective = problem.objective(point)
     if problem.penalty.alpha > 0 and problem.smooth.has_conjugate:
         gap = _gap(problem, point, objective)

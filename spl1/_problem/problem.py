@@ -1,6 +1,7 @@
 """A smooth part plus a penalty."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from spl1._kernels.indices import lookup, union
 from spl1._problem.penalty import Penalty
 from spl1._problem.smooth import Dual, Point, Smooth
 from spl1._typing import Columns, Vector
+
+T = TypeVar("T")
 
 # Scans also report the columns that are within this share of entering, as they are likely to next.
 NEARLY = 0.9
@@ -43,9 +46,13 @@ class Problem:
 
     def scan(self, point: Point) -> Scan:
         """Look at the whole gradient, once for each point."""
-        if point.memo.get("scanned by") is not self:
-            point.memo.update({"scanned by": self, "scan": self.scan_dual(point, point.dual)})
-        return point.memo["scan"]
+        return self.remembered(point, "scan", lambda: self.scan_dual(point, point.dual))
+
+    def remembered(self, point: Point, name: str, compute: Callable[[], T]) -> T:
+        """compute(), unless this was the last problem to ask the point for that name."""
+        if point.memo.get(name, (None,))[0] is not self:
+            point.memo[name] = self, compute()
+        return point.memo[name][1]
 
     def scan_dual(self, point: Point, dual: Dual) -> Scan:
         penalty = self.penalty

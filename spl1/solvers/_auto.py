@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spl1._kernels.rows import dot
+from spl1._problem.certificate import Certificate, certify
 from spl1._problem.hessians import Hessian
 from spl1._problem.penalty import Penalty
 from spl1._problem.problem import Problem, Scan
@@ -23,7 +24,7 @@ from spl1.solvers._quadratic import minimise_model
 FEWEST_RELEASED = 2000
 GROWTH = 2
 REACH = 10
-ROUGH, FINE = 0.1, 0.01
+ROUGH, FINE, FINEST = 0.05, 0.01, 1e-5
 SUFFICIENT_DECREASE = 1e-4
 
 
@@ -36,14 +37,16 @@ class Auto(Solver):
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         point, sweeps, total_sweeps = start, 0.0, 0.0
+        before = None
         while True:
             working, complete = _working_set(problem, problem.scan(point))
+            proof = certify(problem, point)
             hessian = point.fast_hessian(working.columns, fresh=False)
             target, sweeps = minimise_model(
                 hessian,
                 *_damped(working, hessian),
                 working.w,
-                accuracy=FINE if complete else ROUGH,
+                accuracy=_accuracy(proof, before, run.tol) if complete else ROUGH,
                 interrupted=run.expired,
                 guess=_predicted(problem, working, run) if point is start else None,
                 expected_sweeps=sweeps,
@@ -51,7 +54,7 @@ class Auto(Solver):
             del hessian  # the next one may need its memory
             if (moved := _line_search(point, working, target)) is None:
                 return
-            point, total_sweeps = moved, total_sweeps + sweeps
+            point, before, total_sweeps = moved, proof, total_sweeps + sweeps
             yield Step(point, {"working_set": len(working.columns), "sweeps": total_sweeps})
 
 
@@ -70,6 +73,20 @@ def _working_set(problem: Problem, scan: Scan) -> tuple[Scan, bool]:
     columns = scan.columns[chosen]
     working = Scan(columns, scan.w[chosen], scan.gradient[chosen], problem.penalty.on(columns))
     return working, bool(cut <= penalty.l1)
+
+
+def _accuracy(proof: Certificate, before: Certificate | None, tol: float) -> float:
+    """The share of the model's possible decrease that the inner solver may leave.
+
+    Newton's method squares the error, so the model itself is only good to about the relative size
+    of the last step's decrease. Nor is there a point in going far past the tolerance. The gap
+    shrinks like the square root of the error, which converts one into the other.
+    """
+    last_step = proof.error**2
+    if before is not None:
+        last_step = (before.objective - proof.objective) / (abs(proof.objective) or 1)
+    needed = min((tol / proof.error) ** 2 / 4, FINE)
+    return min(max(last_step, needed, FINEST), ROUGH)
 
 
 def _damped(working: Scan, hessian: Hessian) -> tuple[Penalty, Vector]:

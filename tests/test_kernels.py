@@ -1,0 +1,116 @@
+"""Kernels whose faults a converging solver would hide, against plain NumPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy import special
+from threadpoolctl import threadpool_limits
+
+from spl1._kernels import indices, rows, threads
+from spl1._matrix import Pack, as_matrix
+from spl1._problem.hessians import PackedHessian
+from spl1._problem.linear import LinearModel
+from spl1._problem.losses import LOSSES
+from spl1._problem.samples import LocalSamples
+from spl1._problem.separable import SeparablePenalty
+from spl1.solvers._quadratic import PackedDescent, minimise_model
+
+pytestmark = pytest.mark.usefixtures("threaded")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_sparse_vectors(seed):
+    rng = np.random.default_rng(seed)
+    old, new = (rng.integers(-1, 2, 12) * (rng.random(12) < rng.random()) * 1.0 for _ in range(2))
+    support, changed = np.flatnonzero(old), np.flatnonzero(rng.random(12) < rng.random())
+    assert np.array_equal(indices.union(support, changed), np.union1d(support, changed))
+    assert np.array_equal(indices.lookup(support, old[support], changed), old[changed])
+    expected = old.copy()
+    expected[changed] = new[changed]
+    found = indices.overwrite(support, old[support], changed, new[changed])
+    for (columns, values), vector in zip(found, (expected, expected - old), strict=True):
+        assert np.array_equal(columns, np.flatnonzero(vector))
+        assert np.array_equal(values, vector[columns])
+
+
+@pytest.mark.parametrize("length", [0, 1, 15, 16, 17, 5000])
+def test_row_arithmetic(length):
+    x, y, z = np.random.default_rng(0).random((3, length))
+    assert rows.dot(x, y) == pytest.approx(x @ y)
+    assert rows.drift(x, y) == (np.abs(x - y).max(initial=0), x.max(initial=0))
+    assert rows.advance(x, y, 2.0, z) == pytest.approx(x + z * (y + 2))
+    assert rows.advance(x, None, 2.0) == pytest.approx(x + 2)
+    assert rows.within_ratio(x, 1.09 * x, 1.1)
+    assert rows.within_ratio(x, np.r_[x[:-1], x[-1:] / 1.11], 1.1) == (length == 0)
+
+
+def test_secant_curvature():
+    rng = np.random.default_rng(0)
+    y, z = rng.choice([-1.0, 1.0], 100), 3 * rng.standard_normal(100)
+    other = z + rng.uniform(-2, 2, 100)
+    slopes, aimed = (-0.01 * y * special.expit(-y * at) for at in (z, other))
+    expected = (aimed - slopes) / (other - z)
+    total = rows.logistic_secant(y, np.full(100, 0.01), slopes, aimed)
+    assert aimed == pytest.approx(expected, rel=0.01)
+    assert total == pytest.approx(aimed.sum())
+
+
+def model_of(dense):
+    matrix = as_matrix(sp.csc_array(dense))
+    matrix.check()
+    hessian = PackedHessian(
+        Pack(matrix, np.ones(len(dense)), len(dense), True).take(np.arange(dense.shape[1]))
+    )
+    centred = dense - dense.mean(axis=0)
+    return hessian, centred.T @ centred
+
+
+@pytest.mark.parametrize("parts", [1, 2, 5])
+@pytest.mark.parametrize("copies", [1, 40])
+def test_every_sweep_descends_by_what_it_reports(parts, copies):
+    # Copies of a column make threads correct the same error at once, which must be undone.
+    rng = np.random.default_rng(0)
+    dense = np.tile(sp.random_array((50, 200 // copies), density=0.17, rng=rng).toarray(), copies)
+    hessian, matrix = model_of(dense)
+    gradient, penalty = matrix @ rng.standard_normal(200), SeparablePenalty(0.1, 0.9)
+    with threadpool_limits(parts, "openmp"):
+        threads.set_limits(parts, 1)
+        descent, earlier = PackedDescent(hessian, penalty, gradient, np.zeros(200)), 0
+        for _ in range(4):
+            descent.sweep()
+            w = descent.w
+            decrease = -gradient @ w - w @ matrix @ w / 2 - penalty.value(w)
+            assert descent.decrease == pytest.approx(decrease, rel=1e-4)
+            assert decrease >= earlier
+            earlier = decrease
+
+
+def test_newton_steps_solve_what_sweeps_cannot():
+    rng = np.random.default_rng(0)
+    hessian, matrix = model_of(rng.standard_normal((200, 1)) + 1e-3 * rng.standard_normal((200, 8)))
+    best = 10 * np.array([1.0, -1] * 4)
+    gradient = -matrix @ best - 1e-5 * np.sign(best)
+    w, _ = minimise_model(
+        hessian, SeparablePenalty(1e-5), gradient, np.zeros(8), accuracy=1e-8, interrupted=bool
+    )
+    assert w == pytest.approx(best, rel=1e-2)
+
+
+def test_the_screen_misses_nothing_and_skips_much(monkeypatch):
+    rng = np.random.default_rng(0)
+    dense = rng.random((400, 300)) * (rng.random((400, 300)) < np.geomspace(0.5, 0.002, 300))
+    y, weights = rng.choice([-1.0, 1.0], 400), rng.uniform(0.5, 2, 300)
+    samples = LocalSamples(
+        as_matrix(sp.csc_array(dense)), LOSSES["logistic"], y, np.full(400, 1 / 400), None
+    )
+    point, correlate, read = LinearModel(samples, True, False).null, samples.correlate, []
+    monkeypatch.setattr(samples, "correlate", lambda v, c: read.append(len(c)) or correlate(v, c))
+    for level in np.geomspace(0.01, 0.002, 30):
+        moved = np.sort(rng.choice(300, 3, replace=False))
+        point = point.moved(moved, point.coefficients(moved) + 0.03 * rng.standard_normal(3))
+        columns, gradient = point.dual.scan(level, weights, point.support)
+        whole = point.dual.vector @ dense
+        expected = np.union1d(np.flatnonzero(np.abs(whole) > level * weights), point.support)
+        assert np.array_equal(columns, expected)
+        assert gradient == pytest.approx(whole[columns])
+    assert sum(read) < 0.5 * 30 * 300

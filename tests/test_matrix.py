@@ -1,0 +1,208 @@
+"""One conformance test for every way of holding X, and the refusal of corrupt ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import spl1
+from spl1._matrix import Pack, as_matrix, layouts, store
+from spl1._problem.hessians import PackedHessian
+
+pytestmark = pytest.mark.usefixtures("threaded")
+
+RNG = np.random.default_rng(0)
+# Quarters are exact in float32. Column 0 is full, 1 is constant, 2 is empty, and row 5 nearly so.
+DENSE = RNG.integers(-8, 9, (301, 23)) / 4 * (RNG.random((301, 23)) < np.geomspace(0.6, 0.02, 23))
+DENSE[5] = 0
+DENSE[:, :3] = np.c_[RNG.integers(1, 9, 301) + 1024, np.full(301, 0.5), np.zeros(301)]
+ROWS, WEIGHTS = RNG.standard_normal(301), RNG.random(301) * (RNG.random(301) < 0.8)
+SOME = np.array([0, 1, 2, 4, 9, 10, 22])
+
+
+def wide(X):
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    return X
+
+
+def messy(X):
+    """The same matrix with every entry split in two, in reverse order, and read-only."""
+    spans = [np.arange(a, b)[::-1] for a, b in zip(X.indptr, X.indptr[1:], strict=False)]
+    order = np.concatenate([np.r_[span, span] for span in spans])
+    X = type(X)((X.data[order] / 2, X.indices[order], 2 * X.indptr), shape=X.shape)
+    for array in (X.data, X.indices, X.indptr):
+        array.flags.writeable = False
+    return X
+
+
+def padded(X):
+    """With rubbish beyond the last entry, as scipy allows."""
+    X.data, X.indices = np.r_[X.data, np.nan], np.r_[X.indices, -7].astype(np.int32)
+    return X
+
+
+FORMS = {
+    f"{kind.__name__} {dtype.__name__} {change.__name__}": (
+        lambda A, kind=kind, dtype=dtype, change=change: change(kind(A.astype(dtype)))
+    )
+    for kind in (sp.csr_array, sp.csc_matrix)
+    for dtype in (np.float64, np.float32)
+    for change in (lambda X: X, wide, messy, padded)
+} | {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "C float32": lambda A: np.ascontiguousarray(A, np.float32),
+    "F float32": lambda A: np.asfortranarray(A, np.float32),
+    "strided": lambda A: np.repeat(A, 2, axis=1)[:, ::2],
+    "big-endian": lambda A: A.astype(">f8"),
+    "list": lambda A: A.tolist(),
+    "frame": pd.DataFrame,
+    "sparse frame": lambda A: pd.DataFrame(A).astype(pd.SparseDtype(float, 0)),
+    **{kind.__name__: kind for kind in (sp.coo_array, sp.bsr_array, sp.lil_array, sp.dok_array)},
+}
+
+
+@pytest.fixture(params=FORMS)
+def form(request):
+    return FORMS[request.param]
+
+
+@pytest.fixture(params=["roomy", "cramped", "scaled"])
+def pair(request, form, monkeypatch):
+    """A surveyed matrix, and the dense array that it stands for."""
+    if request.param == "cramped":  # so that row-major matrices stream their columns
+        monkeypatch.setattr(store, "SMALL", 1)
+    matrix = as_matrix(form(DENSE))
+    assert matrix.survey(ROWS) == pytest.approx(ROWS @ DENSE)
+    if request.param != "scaled":
+        return matrix, DENSE
+    scale = np.geomspace(0.1, 10, 23)
+    matrix.rescale(scale)
+    return matrix, DENSE * scale
+
+
+def test_products_and_moments(pair):
+    matrix, dense = pair
+    assert matrix.norms == pytest.approx(np.abs(dense).sum(axis=0))
+    for columns in (SOME[4:], SOME, None, SOME[:0]):
+        block = dense if columns is None else dense[:, columns]
+        values = np.cos(np.arange(block.shape[1]))
+        assert matrix.times(values, columns) == pytest.approx(block @ values)
+        assert matrix.correlate(ROWS, columns) == pytest.approx(ROWS @ block)
+        means, squares = matrix.moments(WEIGHTS, WEIGHTS.sum(), columns)
+        assert means == pytest.approx(WEIGHTS @ block / WEIGHTS.sum())
+        assert squares == pytest.approx(WEIGHTS @ (block - means) ** 2)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_packed_hessian(pair, centred):
+    matrix, dense = pair
+    pack = Pack(matrix, WEIGHTS, WEIGHTS.sum(), centred)
+    for columns in (SOME, np.arange(3, 23)):  # the second adds to what the first packed
+        block = dense[:, columns] - centred * (WEIGHTS @ dense[:, columns]) / WEIGHTS.sum()
+        expected = block.T * WEIGHTS @ block
+        sizes = np.sqrt(expected.diagonal()) + 1e-9
+        hessian = PackedHessian(pack.take(columns))
+        by_products = np.array([hessian.times(unit) for unit in np.eye(len(columns))])
+        for found in (hessian.dense().matrix, by_products):
+            assert np.abs((found - expected) / sizes / sizes[:, None]).max() < 1e-5
+        assert hessian.diagonal == pytest.approx(expected.diagonal(), rel=1e-5)
+
+
+def test_the_callers_matrix_is_left_alone(form):
+    X = form(DENSE)
+    parts = [getattr(X, name) for name in ("data", "indices") if hasattr(X, "indptr")]
+    before = [part.copy() for part in parts]
+    fit = spl1.solve(X, ROWS, 0.01, tol=1e-10)
+    assert fit.coef == pytest.approx(spl1.solve(DENSE, ROWS, 0.01, tol=1e-10).coef, abs=1e-8)
+    assert fit.decision_function(X) == pytest.approx(DENSE @ fit.coef + fit.intercept)
+    for part, copy in zip(parts, before, strict=True):
+        np.testing.assert_array_equal(part, copy)
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in FORMS if n[0] in "cCF" and n[:3] != "coo" and "messy" not in n]
+)
+def test_clean_input_is_not_copied(name):
+    X = FORMS[name](DENSE)
+    matrix = as_matrix(X)
+    matrix.check()
+    for part in ("data", "indices") if sp.issparse(X) else ("T",):
+        assert np.shares_memory(getattr(matrix.source, part), getattr(X, part))
+
+
+def test_unsorted_csr_is_not_copied():
+    X = sp.csr_array(DENSE[:, ::-1])
+    X.indices[:] = 22 - X.indices
+    matrix = as_matrix(X)
+    matrix.check()
+    assert matrix.correlate(ROWS, SOME) == pytest.approx(ROWS @ DENSE[:, SOME])
+    assert np.shares_memory(matrix.source.data, X.data)
+
+
+def test_operator():
+    matrix = as_matrix(aslinearoperator(DENSE))
+    assert matrix.survey(ROWS) == pytest.approx(ROWS @ DENSE)
+    assert matrix.times(np.ones(7), SOME) == pytest.approx(DENSE[:, SOME].sum(axis=1))
+    assert matrix.correlate(ROWS, SOME) == pytest.approx(ROWS @ DENSE[:, SOME])
+
+
+@pytest.mark.parametrize("name", ["C", "F", "C float32"])
+def test_many_products_at_once(name, monkeypatch):
+    monkeypatch.setattr(layouts, "SLAB", 2000)
+    matrix, vectors = as_matrix(FORMS[name](DENSE)), np.array([ROWS, WEIGHTS])
+    assert matrix.correlate_many(vectors) == pytest.approx(vectors @ DENSE, rel=1e-12)
+
+
+def replace(name, change):
+    return lambda X: setattr(X, name, change(getattr(X, name)))
+
+
+def put(name, place, value):
+    return lambda X: getattr(X, name).__setitem__(place, value)
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("widen", [wide, lambda X: X])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        *(put("indices", place, value) for place in (0, 1, -1) for value in (-1, 301, 2**31 - 1)),
+        put("indptr", 0, 1),
+        put("indptr", 0, -1),
+        put("indptr", 3, 0),
+        put("indptr", -1, 10**6),
+        replace("indptr", lambda a: a[:-1]),
+        replace("indptr", lambda a: np.r_[a, a[-1]]),
+        replace("indices", lambda a: a[:-1]),
+        replace("data", lambda a: a[:-1]),
+        replace("data", lambda a: a[:, None]),
+        replace("indices", lambda a: a.astype(float)),
+    ],
+)
+def test_corrupt_structure_is_refused(kind, widen, damage):
+    X = widen(kind(DENSE))
+    fit = spl1.solve(X, ROWS, 0.1)
+    damage(X)
+    for use in (lambda: spl1.solve(X, ROWS, 0.1), lambda: fit.predict(X)):
+        with pytest.raises(ValueError, match="X is corrupt"):
+            use()
+
+
+@pytest.mark.parametrize("dtype", [float, np.int64])
+def test_corrupt_structure_is_refused_before_conversion(dtype):
+    coo, bsr, lil = (k(DENSE.astype(dtype)) for k in (sp.coo_array, sp.bsr_array, sp.lil_array))
+    coo.col[0], bsr.indices[0], lil.rows[0][0] = 2**30, 2**30, 2**30
+    for X in (coo, bsr, lil):
+        with pytest.raises(ValueError, match="X is corrupt"):
+            spl1.solve(X, ROWS, 0.1)
+
+
+@pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (np.inf, "inf"), (-np.inf, "inf")])
+def test_entries_that_are_not_finite_are_refused(form, value, word):
+    dense = DENSE.copy()
+    dense[7, 13] = value
+    weights = np.r_[np.ones(7), 0, np.ones(293)]  # even in a row that counts for nothing
+    with pytest.raises(ValueError, match=f"X holds {word}.* column 13"):
+        spl1.solve(form(dense), ROWS, 0.1, sample_weight=weights)
