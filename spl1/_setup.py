@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from spl1 import _checks as check
+from spl1._loss_check import check_loss
 from spl1._matrix import Matrix, as_matrix
 from spl1._problem.groups import GROUP_NORMS
 from spl1._problem.linear import LinearModel, LinearPoint
@@ -146,6 +147,10 @@ def _smooth_part(X: Any, y: Any, model: Model) -> tuple[Smooth, NDArray[Any] | N
             check.one_for_each("y", check.checked_finite("y", y), rows, "rows of X"),
         )
         loss._check_targets(targets)
+    if model.loss == "poisson" and model.fit_intercept and not targets[weights > 0].any():
+        raise ValueError("y is zero on every row, so the Poisson loss has no best intercept")
+    if loss is model.loss:
+        check_loss(loss, targets)
     offset = None if model.offset is None else check.checked_offset(model.offset, (rows,))
     smooth = _linear_model(LocalSamples(matrix, loss, targets, weights, offset), model)
     return smooth, classes, smooth.scale

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import special
 
 from spl1._kernels import rows
-from spl1._typing import Vector
+from spl1._typing import EPSILON, Vector
+
+FLOOR = 1e-8
 
 
 class Sums(NamedTuple):
@@ -64,16 +66,20 @@ class Loss(ABC):
     def _has_conjugate(self) -> bool:
         return type(self).conjugate is not Loss.conjugate
 
+    def _derivatives(self, y: Vector, z: Vector) -> tuple[Vector, Vector]:
+        return self.derivative(y, z), self.curvature(y, z)
+
     def _evaluate(self, y: Vector, weights: Vector, z: Vector) -> tuple[Vector, Vector, Sums]:
         """Each row's weighted slope and curvature, and the sums."""
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             values, slopes, curvatures = (
-                np.where(weights > 0, weights * function(y, z), 0)
-                for function in (self.value, self.derivative, self.curvature)
+                np.where(weights > 0, weights * terms, 0)
+                for terms in (self.value(y, z), *self._derivatives(y, z))
             )
-            # Where the loss is straight, a floor in the loss's own units keeps Newton steps finite.
-            floor = np.where(values > 0, 1e-8 * slopes * slopes / values, 0)
-            curvatures = np.where(curvatures > 0, curvatures, floor)
+            if (straight := curvatures <= 0).any():
+                # A floor in the loss's own units keeps Newton steps finite.
+                floor = np.where(values > 0, FLOOR * slopes * (slopes / values), 0)
+                curvatures = np.where(straight, floor, curvatures)
             sums = Sums(float(values.sum()), float(slopes.sum()), float(curvatures.sum()))
         return slopes, curvatures, sums
 
@@ -83,14 +89,20 @@ class Loss(ABC):
         """The mean curvatures on the way from these slopes to those aimed at, and their sum."""
         return None
 
+    def _conjugate_near(self, y: Vector, u: Vector, z: Vector) -> Vector:
+        """`conjugate`, given that the derivative at z is close to u."""
+        return self.conjugate(y, u)
+
     def _slack(
         self, y: Vector, weights: Vector, z: Vector, value: float, dual: Vector, scale: float
     ) -> float:
         """The weighted sum of loss(z) + conjugate(u) - u z, at u = scale * dual / weights."""
         kept = weights > 0
-        u = scale * dual[kept] / weights[kept]
+        # Rounding must not carry a slope at the end of the conjugate's domain beyond it.
+        u = scale * (1 - 4 * EPSILON) * dual / np.where(kept, weights, 1)
         with np.errstate(all="ignore"):
-            return value + float((weights[kept] * (self.conjugate(y[kept], u) - u * z[kept])).sum())
+            terms = np.where(kept, self._conjugate_near(y, u, z) - u * z, 0)
+        return value + rows.dot(weights, terms)
 
 
 class Squared(Loss):
@@ -169,20 +181,29 @@ class Probit(Loss):
         return -y * _hazard(y * z)
 
     def curvature(self, y: Vector, z: Vector) -> Vector:
-        hazard = _hazard(y * z)
-        return np.where(y * z < -1e4, 1.0, hazard * (hazard + y * z))  # beyond, the sum cancels
+        return self._derivatives(y, z)[1]
 
     def conjugate(self, y: Vector, u: Vector) -> Vector:
+        return self._conjugate_near(y, u, y * np.inf)
+
+    def _derivatives(self, y: Vector, z: Vector) -> tuple[Vector, Vector]:
+        hazard = _hazard(y * z)
+        return -y * hazard, hazard * _hazard_decay(y * z, hazard)
+
+    def _conjugate_near(self, y: Vector, u: Vector, z: Vector) -> Vector:
         # The supremum is at the margin m with hazard(m) = p. As log(hazard) is concave and falls,
-        # Newton's method on it comes down to m from any start above, and hazard(start) <= p here.
+        # Newton's method on it overshoots at most once, and then comes down to m. A bound on m
+        # keeps the overshoot short.
         p = np.maximum(-y * u, 1e-300)
-        margin = np.sqrt(np.maximum(-2 * np.log(p), 0))
+        log_p = np.log(p)
+        bound = np.where(p > 1, 1 - p, np.sqrt(np.maximum(-2 * log_p, 0)))
+        margin = np.minimum(y * z, bound)
         for _ in range(50):
             log_hazard = _log_hazard(margin)
-            rate = np.where(margin < -1e4, -1 / margin, np.exp(log_hazard) + margin)
-            step = (log_hazard - np.log(p)) / rate
-            margin += step
-            if not (np.abs(step) > 1e-9 * (1 + np.abs(margin))).any():
+            step = (log_hazard - log_p) / _hazard_decay(margin, np.exp(log_hazard))
+            margin = np.minimum(margin + step, bound)
+            # The margin's error is now the step squared, and the supremum's its fourth power.
+            if not (np.abs(step) > 1e-4 * (1 + np.abs(margin))).any():
                 break
         return np.where(y * u > 0, np.inf, special.log_ndtr(margin) - p * margin)
 
@@ -193,6 +214,12 @@ class Probit(Loss):
 def _hazard(margin: Vector) -> Vector:
     """phi(m) / Phi(m), without overflow for very negative m."""
     return np.sqrt(2 / np.pi) / special.erfcx(-margin / np.sqrt(2))
+
+
+def _hazard_decay(margin: Vector, hazard: Vector) -> Vector:
+    """Minus the derivative of log(hazard). Far out the sum cancels, and its series takes over."""
+    far = np.minimum(margin, -1e3)
+    return np.where(margin < -1e3, (2 / far / far - 1) / far, hazard + margin)
 
 
 def _log_hazard(margin: Vector) -> Vector:
@@ -206,8 +233,10 @@ class Poisson(Loss):
     _exponential = True
 
     def value(self, y: Vector, z: Vector) -> Vector:
-        excess = z - np.log(np.where(y > 0, y, 1))
-        return np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(z))
+        counts = np.where(y > 0, y, 1)
+        excess = z - np.log(counts)
+        near = counts * np.expm1(np.minimum(excess, 1))  # exp(z) - y, where that would cancel
+        return np.where((y > 0) & (excess < 1), near, np.exp(z) - y) - y * excess
 
     def derivative(self, y: Vector, z: Vector) -> Vector:
         return np.exp(z) - y
