@@ -33,6 +33,7 @@ python.extension_module('_cython_support', support, subdir: 'spl1/_kernels', ins
 add_support = ['--shared', 'spl1._kernels._cython_support']
 
 kernels = [
+  'batched',
   'coupling',
   'blocks',
   'gram',

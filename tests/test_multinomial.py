@@ -189,6 +189,14 @@ def test_separable_classes_with_badly_scaled_columns(alpha):
     assert objective == pytest.approx(shifted.objective, rel=1e-4)
 
 
+def test_rows_that_are_certain_to_rounding():
+    X, y = random_classes(np.random.default_rng(9))
+    offset = np.zeros((len(y), 4))
+    offset[np.arange(20), y[:20]] = np.geomspace(10, 1000, 20)
+    optimum = MultinomialReference(X, y, 0.02, offset=offset.clip(max=40)).optimum()
+    assert solve(X, y, 0.02, offset=offset, tol=1e-9).objective == pytest.approx(optimum)
+
+
 def test_the_intercepts_absorb_huge_offsets():
     X, y = random_classes(np.random.default_rng(6))
     offset = np.tile([5000, -5000, 0, 800], (len(y), 1))

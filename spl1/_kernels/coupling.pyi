@@ -1,5 +1,9 @@
 import numpy as np
 
+from spl1._typing import Vector
+
+def root_odds(weights: Vector, p: Vector, curvatures: Vector) -> np.ndarray: ...
+
 class Coupling:
     def __init__(self, r: np.ndarray, roots: np.ndarray) -> None: ...
     def add(self, k: int, u: np.ndarray, along: float) -> None: ...

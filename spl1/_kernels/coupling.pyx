@@ -4,6 +4,8 @@ spl1/_problem/coupled.py defines v, r and m. The first two are float32. m is flo
 one class out of it cancels nearly all of it where that class is almost certain.
 """
 
+from libc.math cimport sqrtf
+
 from .threads cimport Index
 
 import numpy as np
@@ -13,6 +15,24 @@ cdef extern from "softmax.h" nogil:
     double coupled_gradient(Index, const float*, const float*, const double*, const float*, float*)
     void coupled_add(Index, const float*, float, const float*, const float*, float*, double*)
     double coupled_squares(Index, const float*, const float*, const double*)
+
+# Lowering r keeps the quadratic form convex. The margin does so in spite of rounding r to float32,
+# and the cap keeps r from magnifying the rounding in m.
+cdef double MARGIN = 1 - 4e-7, LARGEST_ODDS = 1e12
+
+
+def root_odds(const double[::1] weights, const double[:, ::1] p, const double[:, ::1] curvatures):
+    """r = sqrt(weights * p**2 / curvatures), which is sqrt(p / (1 - p)) but for their floor."""
+    result = np.empty((p.shape[0], p.shape[1]), np.float32)
+    cdef float[:, ::1] r = result
+    cdef double odds
+    cdef Index k, i
+    with nogil:
+        for k in range(p.shape[0]):
+            for i in range(p.shape[1]):
+                odds = weights[i] * p[k, i] * p[k, i] / (curvatures[k, i] + 1e-300)
+                r[k, i] = sqrtf(<float> (MARGIN * min(odds, LARGEST_ODDS)))
+    return result
 
 
 cdef class Coupling:

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spl1._kernels.coupling import Coupling
+from spl1._kernels.coupling import Coupling, root_odds
 from spl1._matrix import Pack, StoredMatrix
 from spl1._problem.hessians import LARGEST_DENSE, DenseHessian, Hessian
 from spl1._threads import serial_blas
@@ -31,19 +31,20 @@ class ClassPacks:
     Attributes
     ----------
     r, roots : with a line for each class. A root is the v of the class's intercept, at length one.
-    intercept_inverse : the inverse Hessian of the intercepts in those units, if there are any.
+    centred : whether there are intercepts.
     """
 
     def __init__(
         self, matrix: StoredMatrix, weights: Vector, p: Vector, curvatures: Vector, centred: bool
     ) -> None:
-        self.curvatures, self.centred = curvatures, centred
+        self.centred = centred
         self.packs = [Pack(matrix, line, line.sum(), centred) for line in curvatures]
         self.roots = np.array([pack.root for pack in self.packs])
-        self.r = (p * np.sqrt(weights / (curvatures + 1e-300))).astype(np.float32)
-        self.intercept_inverse = self._intercept_inverse() if centred else None
+        self.r = root_odds(weights, p, curvatures)
 
-    def _intercept_inverse(self) -> Vector:
+    @cached_property
+    def intercept_inverse(self) -> Vector:
+        """The inverse Hessian of the intercepts, in the units of the roots."""
         scaled = np.multiply(self.r, self.roots, dtype=float)
         with serial_blas():
             hessian = -(scaled @ scaled.T)
@@ -65,13 +66,18 @@ class CoupledHessian(Hessian):
         """That of the blocks, which the other classes' intercepts would lower a little."""
         return np.concatenate([block.table["curvature"] for block in self.blocks])
 
+    @property
+    def volatility(self) -> Vector:
+        return np.concatenate([block.table["typical"] for block in self.blocks])
+
     def image(self, step: Vector, unit: float) -> Coupling:
         """The step's v and m, in this unit and at the best intercepts."""
         image = Coupling(self.packs.r, self.packs.roots)
         for k, (block, part) in enumerate(zip(self.blocks, self.parts, strict=True)):
             if step[part].any():
                 image.add(k, *block.image(step[part], unit)[:2])
-        if (inverse := self.packs.intercept_inverse) is not None:
+        if self.packs.centred:
+            inverse = self.packs.intercept_inverse
             slopes = [image.gradient(k)[1] for k in range(len(inverse))]
             still = np.zeros_like(self.packs.roots[0])
             for k, excess in enumerate(np.einsum("kl,l->k", inverse, slopes)):
@@ -109,7 +115,7 @@ class CoupledHessian(Hessian):
                 own = np.flatnonzero(owners == k)
                 matrix[np.ix_(own, own)] = v[own] @ v[own].T
             matrix, border = np.hsplit(matrix[: self.size], [self.size])
-            if self.packs.intercept_inverse is not None:
+            if self.packs.centred:
                 matrix -= border @ self.packs.intercept_inverse @ border.T
         return DenseHessian(np.ascontiguousarray(matrix))
 

@@ -10,6 +10,7 @@ from scipy import special
 from spl1._kernels import rows
 from spl1._typing import EPSILON, Vector
 
+# Where a loss is straight, its curvature is taken to be this share of slope**2 / value.
 FLOOR = 1e-8
 
 

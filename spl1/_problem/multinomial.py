@@ -1,26 +1,23 @@
 """The multinomial loss, log(sum(exp(z))) - z[y], as `Samples` for a linear model.
 
-The coefficient of class k and column j is number k * columns + j, and a vector of rows is a table
-of shape (classes, rows). The intercepts are eliminated here: every state is at the best ones, so
-the linear model above runs as if it had none.
+Coefficients and vectors of rows are laid out as `Stacked` says. The intercepts are eliminated here:
+every state is at the best ones, so the linear model above runs as if it had none.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from spl1._kernels import rows, softmax
 from spl1._kernels.rows import dot
 from spl1._matrix import Matrix, StoredMatrix
+from spl1._matrix.stacked import Stacked
 from spl1._problem.coupled import ClassPacks, CoupledHessian
 from spl1._problem.hessians import Hessian, solve_dense
 from spl1._problem.losses import LOSSES, Sums
-from spl1._problem.samples import STALE, standardize_columns
-from spl1._threads import serial_blas
+from spl1._problem.samples import standardize_columns
 from spl1._typing import Columns, Vector
 
 
@@ -52,9 +49,7 @@ class Softmax:
     @cached_property
     def intercept_hessian(self) -> Vector:
         """A graph Laplacian, so its diagonal follows from the rest without cancellation."""
-        with serial_blas():
-            hessian = -((self.p * self.weights) @ self.p.T)
-        np.fill_diagonal(hessian, 0)
+        hessian = -softmax.overlaps(self.labels, self.weights, self.p)
         np.fill_diagonal(hessian, -hessian.sum(axis=1))
         return hessian
 
@@ -74,41 +69,31 @@ class MultinomialSamples:
     def __init__(
         self, matrix: Matrix, labels: Vector, weights: Vector, offset: Vector, fit_intercept: bool
     ) -> None:
-        self.matrix, self.labels, self.weights, self.offset = matrix, labels, weights, offset
+        self.labels, self.weights, self.offset = labels, weights, offset
         self.fit_intercept, self.classes = fit_intercept, len(offset)
         self.shape = matrix.shape[0], self.classes * matrix.shape[1]
-        self.norms: Vector | None = None
-        self._packs: ClassPacks | None = None
+        self.stacked = Stacked(matrix, self.classes)
         self._no_change, self._no_shift = np.zeros(offset.shape), np.zeros(self.classes)
 
-    def by_class(self, columns: Columns | None) -> Iterator[tuple[slice, Any]]:
-        """For each class, where its coefficients are among these, and their columns of X."""
-        firsts = np.arange(self.classes + 1) * self.matrix.shape[1]
-        cuts = firsts if columns is None else columns.searchsorted(firsts)
-        for first, part in zip(firsts, map(slice, cuts[:-1], cuts[1:]), strict=False):
-            yield part, None if columns is None else columns[part] - first
+    @property
+    def matrix(self) -> Matrix:
+        return self.stacked.matrix
+
+    @property
+    def norms(self) -> Vector | None:
+        return None if self.matrix.norms is None else np.tile(self.matrix.norms, self.classes)
 
     def survey(self, vector: Vector) -> Vector:
-        self.matrix.survey(vector[0])
-        if self.matrix.norms is not None:
-            self.norms = np.tile(self.matrix.norms, self.classes)
-        return self.correlate(vector, None)
+        return self.stacked.survey(vector)
 
     def standardize(self) -> Vector:
-        scale = np.tile(standardize_columns(self.matrix, self.weights), self.classes)
-        assert self.norms is not None
-        self.norms = self.norms * scale
-        return scale
+        return np.tile(standardize_columns(self.matrix, self.weights), self.classes)
 
     def times(self, values: Vector, columns: Columns | None) -> Vector:
-        table = np.empty(self.offset.shape)
-        for line, (part, own) in zip(table, self.by_class(columns), strict=True):
-            line[:] = self.matrix.times(values[part], own)
-        return table
+        return self.stacked.times(values, columns)
 
     def correlate(self, vector: Vector, columns: Columns | None) -> Vector:
-        pairs = zip(vector, self.by_class(columns), strict=True)
-        return np.concatenate([self.matrix.correlate(line, own) for line, (_, own) in pairs])
+        return self.stacked.correlate(vector, columns)
 
     def dot(self, left: Vector, right: Vector) -> float:
         return dot(left.ravel(), right.ravel())
@@ -177,10 +162,10 @@ class MultinomialSamples:
         """Each class is centred by its own intercept alone, which bounds the diagonal above."""
         parts = [
             self.matrix.moments(line, self.fit_intercept * line.sum(), own)
-            for line, (_, own) in zip(state.curvatures, self.by_class(columns), strict=True)
+            for line, (_, own) in zip(state.curvatures, self.stacked.by_class(columns), strict=True)
         ]
         means, squares = zip(*parts, strict=True)
-        return np.concatenate(means), None if self.norms is None else np.concatenate(squares)
+        return np.concatenate(means), None if squares[0] is None else np.concatenate(squares)
 
     def curvature_product(
         self, state: Softmax, values: Vector, columns: Columns | None, shift: float
@@ -196,16 +181,6 @@ class MultinomialSamples:
     ) -> Hessian | None:
         if not isinstance(self.matrix, StoredMatrix):
             return None
-        if not self._packs_serve(state, len(columns), 1 if fresh else STALE):
-            self._packs = None  # free the old ones first
-            self._packs = ClassPacks(
-                self.matrix, self.weights, state.p, state.curvatures, self.fit_intercept
-            )
-        assert self._packs is not None
-        return CoupledHessian(self._packs, list(self.by_class(columns)))
-
-    def _packs_serve(self, state: Softmax, count: int, ratio: float) -> bool:
-        return self._packs is not None and all(
-            pack.serves(line, count, ratio)
-            for pack, line in zip(self._packs.packs, state.curvatures, strict=True)
-        )
+        # Some row's curvature changes much at almost every step, so no pack serves two states.
+        packs = ClassPacks(self.matrix, self.weights, state.p, state.curvatures, self.fit_intercept)
+        return CoupledHessian(packs, list(self.stacked.by_class(columns)))

@@ -1,0 +1,112 @@
+"""X' times many vectors in one pass over a sparse X.
+
+The vectors are interleaved, so that each entry of X meets them all in a few vector instructions.
+"""
+
+from libc.stdint cimport uint8_t
+
+from .lines cimport SINGLE, WIDE, Line, Lines, LinesJob, chosen_line
+from .threads cimport Index, Job
+
+import numpy as np
+
+
+cdef extern from * nogil:
+    """
+    #include "simd.h"
+    #define BATCH 4
+
+    /* out = values @ table[indices], for a table whose width is a multiple of BATCH */
+    VECTORISED(void, line_times_table,
+               (int64_t length, const void *values, int single, const void *indices, int wide,
+                const double *table, int64_t width, double *out),
+               (length, values, single, indices, wide, table, width, out)) {
+        memset(out, 0, width * sizeof(double));
+        for (int64_t e = 0; e < length; e++) {
+            const double x = single ? ((const float *)values)[e] : ((const double *)values)[e];
+            const int64_t i = wide ? ((const int64_t *)indices)[e] : ((const int32_t *)indices)[e];
+            for (int64_t first = 0; first < width; first += BATCH) {
+                const double *row = table + i * width + first;
+                _Pragma("omp simd") for (int k = 0; k < BATCH; k++) out[first + k] += x * row[k];
+            }
+        }
+    }
+    """
+    const Index BATCH
+    void line_times_table(Index, const void*, int, const void*, int, const double*, Index, double*)
+
+
+cdef class InterleaveJob(Job):
+    cdef const double[:, ::1] vectors
+    cdef double[:, ::1] table
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index i, k, count = self.vectors.shape[0]
+        for i in range(first, last):
+            for k in range(count):
+                self.table[i, k] = self.vectors[k, i]
+            for k in range(count, self.table.shape[1]):
+                self.table[i, k] = 0
+
+
+cdef class TableJob(LinesJob):
+    cdef const double[:, ::1] table
+    cdef double[:, ::1] out
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index item
+        cdef Line x
+        for item in range(first, last):
+            x = chosen_line(self, item)
+            line_times_table(
+                x.length, x.values, x.kind & SINGLE, x.indices, x.kind & WIDE, &self.table[0, 0],
+                self.table.shape[1], &self.out[item, 0],
+            )
+
+
+def dots(Lines lines, const double[:, ::1] vectors, const Index[::1] chosen=None):
+    """lines[chosen] @ vectors.T, for sparse lines, with a few more columns of zeros."""
+    cdef InterleaveJob interleave = InterleaveJob()
+    cdef TableJob job = TableJob(lines, chosen)
+    cdef Index rows = vectors.shape[1], width = (vectors.shape[0] + BATCH - 1) // BATCH * BATCH
+    memory = np.empty(rows * width + BATCH)
+    start = -memory.ctypes.data // 8 % BATCH  # so that no batch straddles cache lines
+    interleave.vectors = vectors
+    job.table = interleave.table = memory[start:start + rows * width].reshape(rows, width)
+    interleave.execute_evenly(rows, rows * width)
+    job.out = result = np.empty((job.count, width))
+    job.cut(accumulates=False)
+    job.split.work *= width / 4
+    job.execute(&job.split)
+    return result
+
+
+def distinct(const Index[::1] numbers, Index lines):
+    """np.unique(numbers % lines), for rising numbers"""
+    marks = np.zeros(lines, np.uint8)
+    cdef uint8_t[::1] marked = marks
+    cdef Index item, first = 0
+    with nogil:
+        for item in range(numbers.shape[0]):
+            while numbers[item] - first >= lines:
+                first += lines
+            marked[numbers[item] - first] = True
+    return np.flatnonzero(marks.view(bool))
+
+
+def pick(
+    const double[:, ::1] table, const Index[::1] chosen, const Index[::1] numbers, Index lines
+):
+    """table[chosen.searchsorted(numbers % lines), numbers // lines], for rising numbers"""
+    cdef Index[::1] places = np.empty(lines, np.int64)
+    result = np.empty(numbers.shape[0])
+    cdef double[::1] out = result
+    cdef Index item, k = 0
+    with nogil:
+        for item in range(chosen.shape[0]):
+            places[chosen[item]] = item
+        for item in range(numbers.shape[0]):
+            while numbers[item] - k * lines >= lines:
+                k += 1
+            out[item] = table[places[numbers[item] - k * lines], k]
+    return result
