@@ -18,6 +18,8 @@ from spl1._typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 
 # The share of its size by which a value may be wrong, if it was computed in float32.
 COARSEST_ROUNDING = 1e-5
+# Points and gradients beyond this count as outside the domain, so that their squares stay finite.
+LARGEST = 1e100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +49,8 @@ class Callables:
 
     def evaluate(self, x: Vector) -> tuple[float, Vector | None]:
         """The value and the gradient, or inf and None outside the function's domain."""
+        if not np.abs(x).max() < LARGEST:
+            return math.inf, None
         value = self._call(self.fun, x)
         if self.jac is True:
             if isinstance(value, tuple | list) and len(value) == 2:
@@ -57,13 +61,13 @@ class Callables:
         if not math.isfinite(value):
             return math.inf, None
         gradient = self._flat("jac", gradient if self.jac is True else self._call(self.jac, x))
-        return (value, gradient) if np.isfinite(gradient).all() else (math.inf, None)
+        return (value, gradient) if np.abs(gradient).max() < LARGEST else (math.inf, None)
 
     def product(self, x: Vector, vector: Vector) -> Vector:
         if self.hessp is None:
             raise ValueError("this solver needs hessp: give it, or use OBA(hessian='lbfgs')")
         product = self._flat("hessp", self._call(self.hessp, x, vector))
-        if not np.isfinite(product).all():
+        if np.isfinite(vector).all() and not np.isfinite(product).all():
             raise ValueError("hessp returned NaN or inf at a point where fun is finite")
         return product
 
@@ -112,7 +116,7 @@ class Function(Smooth):
         if x0.any() and (not inside or self.null.gradient().any()):  # else zero is the minimiser
             self.start = self.at(np.flatnonzero(x0), x0[x0 != 0])
         if not math.isfinite(self.start.value):
-            raise ValueError("fun or its gradient is NaN or inf at x0")
+            raise ValueError("fun or its gradient is NaN, inf or beyond 1e100 at x0")
         if not inside:
             self.null = self.start
 
@@ -133,8 +137,7 @@ class FunctionPoint(Point):
         self.function, self.support, self.values = function, support, values
         self.x = np.zeros(function.size)
         self.x[support] = values
-        finite = np.isfinite(values).all()
-        self.value, gradient = function.callables.evaluate(self.x) if finite else (math.inf, None)
+        self.value, gradient = function.callables.evaluate(self.x)
         self.dual = KnownGradient(np.full(function.size, np.nan) if gradient is None else gradient)
         self.change, self.memo = 0.0, {}
 

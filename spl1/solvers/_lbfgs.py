@@ -1,14 +1,15 @@
 """The limited-memory BFGS model of a Hessian, in compact form (Byrd, Nocedal and Schnabel, 1994).
 
-With the latest steps as the columns of S, and the changes of the gradient as those of Y,
+Let the columns of S be the latest steps and those of Y the changes of the gradient, each pair
+scaled so that s'y = 1, and let L be the part of S'Y below the diagonal. Then
 
-    B = scale * I - W inv(M) W',  W = [scale * S, Y],  M = [[scale * S'S, L], [L', -D]],
+    B = scale * I + Y Y' - V inv(T) V',  where V = scale * S + Y L' and T = scale * S'S + L L'.
 
-where D is the diagonal of S'Y and L is its part below the diagonal. A block of B needs only the
-same rows of W.
+A block of B needs only the same rows of Y and V.
 """
 
 from collections import deque
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,21 +20,23 @@ from spl1._problem.hessians import Hessian
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._threads import serial_blas
-from spl1._typing import Columns, Vector
+from spl1._typing import NO_VALUES, Columns, Vector
 
 # A pair whose two vectors make a smaller cosine than this shows rounding, not curvature.
 LEAST_COSINE = 1e-8
+# This share of T's diagonal is added to it, which keeps T and B positive definite under rounding.
+RIDGE = 1e-11
 
 
 class LimitedMemoryHessian(Hessian):
-    """scale * I - factor' middle factor"""
+    """scale * I + factor' diag(signs) factor"""
 
-    def __init__(self, scale: float, factor: Vector, middle: Vector) -> None:
-        self.scale, self.factor, self.middle, self.size = scale, factor, middle, factor.shape[1]
+    def __init__(self, scale: float, factor: Vector, signs: Vector) -> None:
+        self.scale, self.factor, self.signs, self.size = scale, factor, signs, factor.shape[1]
 
     def times(self, vector: Vector) -> Vector:
-        mix = np.einsum("ij,j->i", self.middle, np.einsum("ij,j->i", self.factor, vector))
-        return self.scale * vector - np.einsum("ij,i->j", self.factor, mix)
+        mix = self.signs * np.einsum("ij,j->i", self.factor, vector)  # not through a threaded BLAS
+        return self.scale * vector + np.einsum("ij,i->j", self.factor, mix)
 
 
 class _Pair(NamedTuple):
@@ -68,21 +71,24 @@ class SecantPairs:
             root = np.sqrt(curvature)
             self.pairs.append(_Pair(columns, step / root, response / root))
             self.scale = squares / curvature
-        else:  # flat so far, so try further
+        else:  # flat so far: forget, and try further
+            self.pairs.clear()
             self.scale /= 10
 
     def hessian(self, columns: Columns) -> LimitedMemoryHessian:
         """The block of B on these columns."""
         if not self.pairs:
-            return LimitedMemoryHessian(self.scale, np.empty((0, len(columns))), np.empty((0, 0)))
-        seen = columns
-        for pair in self.pairs:
-            seen = union(seen, pair.columns)
-        S = np.array([lookup(pair.columns, pair.step, seen) for pair in self.pairs])
-        Y = np.array([pair.response[seen] for pair in self.pairs])
+            return LimitedMemoryHessian(self.scale, np.empty((0, len(columns))), NO_VALUES)
+        seen = reduce(union, (pair.columns for pair in self.pairs), columns)
+        steps = np.array([lookup(pair.columns, pair.step, seen) for pair in self.pairs])  # S'
+        responses = np.array([pair.response[seen] for pair in self.pairs])  # Y'
         with serial_blas():
-            L = np.tril(S @ Y.T, -1)
-            M = np.block([[self.scale * (S @ S.T), L], [L.T, -np.eye(len(L))]])
-            middle = np.linalg.pinv(M, hermitian=True)
-        factor = np.vstack([self.scale * S, Y]).take(seen.searchsorted(columns), axis=1)
-        return LimitedMemoryHessian(self.scale, factor, middle)
+            lower = np.tril(steps @ responses.T, -1)
+            middle = self.scale * (steps @ steps.T) + lower @ lower.T
+            middle[np.diag_indices_from(middle)] *= 1 + RIDGE
+            places = seen.searchsorted(columns)
+            added = responses[:, places]
+            removed = self.scale * steps[:, places] + lower @ added
+            removed = np.linalg.solve(np.linalg.cholesky(middle), removed)
+        signs = np.repeat([1.0, -1.0], len(self.pairs))
+        return LimitedMemoryHessian(self.scale, np.vstack([added, removed]), signs)

@@ -8,6 +8,7 @@ corrects the prediction until the step agrees with it. A proximal gradient step 
 """
 
 import math
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,8 +27,9 @@ from spl1.solvers._lbfgs import SecantPairs
 
 FEWEST_RELEASED = 10
 MOST_CG_STEPS = 1000
-MOST_TRIALS = 100  # of any one search
-COUNTS = ("corrections", "products", "backtracks", "safeguards")
+LIPSCHITZ_FACTOR = 4
+MOST_LIPSCHITZ_TRIALS = 100
+DAMPING_DECAY = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +47,8 @@ class OBA(Solver):
         Conjugate gradients stop when the largest residual is this share of the largest
         subgradient, each measured against the square root of its variable's curvature.
     damping : float
-        The share of the Hessian's diagonal that is added to it, in case it is singular.
+        The share of the Hessian's diagonal that is added to it, in case it is singular. More is
+        added for a few iterations whenever the projected search has had to shorten a step.
     safeguard_cutoff : float
         The paper's epsilon. The search from the trial point back to the ISTA point takes the
         latter once this share of the way is left.
@@ -86,13 +89,14 @@ class OBA(Solver):
         quota = max(FEWEST_RELEASED, int(self.release_fraction * problem.smooth.size))  # tau
         pairs = SecantPairs(problem, start, self.memory) if self.hessian == "lbfgs" else None
         safeguard = Safeguard(self.safeguard_cutoff)
-        point, counts, products = start, Counter(dict.fromkeys(COUNTS, 0)), 0
+        point, damping, products = start, self.damping, 0
+        counts: Counter[str] = Counter()
         while True:
             scan = problem.scan(point)
             face, released = select(scan, quota)
             columns = scan.columns[face]
             hessian = pairs.hessian(columns) if pairs else _exact_hessian(point, columns, products)
-            model = OrthantModel(scan, face, hessian, self.damping)
+            model = OrthantModel(scan, face, hessian, damping)
             if not model.subgradient.any():
                 return
             direction, corrections = corrective_cycle(model, self.cg_tol, run)
@@ -100,6 +104,11 @@ class OBA(Solver):
                 quota = min(2 * quota, problem.smooth.size)
             trial = scan.w.copy()
             trial[face], backtracks = projected_search(model, direction)
+            # After a search, the damping that would have given a step as short as the one found.
+            damping = (
+                model.flatness(direction) * 2**backtracks if backtracks else damping / DAMPING_DECAY
+            )
+            damping = max(min(damping, 1), self.damping)
             safeguard.lipschitz = safeguard.lipschitz or model.steepest_curvature()
             if (moved := safeguard.next_point(point, scan, trial)) is None:
                 return
@@ -136,7 +145,7 @@ class OrthantModel:
     Attributes
     ----------
     signs : the predicted orthant, zeta.
-    low, high : its limits. Unpenalised variables have none.
+    kinked : the variables that it confines: those with an L1 penalty.
     products : how many have been taken with the Hessian.
     """
 
@@ -147,10 +156,9 @@ class OrthantModel:
         self.subgradient = penalty.subgradient(self.w, scan.gradient[face])
         self.signs = np.where(self.w != 0, np.sign(self.w), np.where(self.subgradient > 0, -1, 1))
         orthant = penalty.face(self.signs)
-        self.low, self.high = orthant.low, orthant.high
+        self.kinked = (orthant.low == 0) | (orthant.high == 0)
         diagonal = hessian.diagonal
         if diagonal is None:
-            self.shift = 0.0
             diagonal = np.full(len(face), self._curvature_along(self.subgradient))
         self.shift = orthant.curvature + damping * diagonal
         self.diagonal = diagonal + self.shift
@@ -163,12 +171,17 @@ class OrthantModel:
         """The model's rise over a step that stays in the orthant."""
         return dot(step, self.subgradient + self.times(step) / 2)
 
+    def flatness(self, step: Vector) -> float:
+        """The curvature along a step from `minimiser`, over what the diagonal alone would give."""
+        return -dot(step, self.subgradient) / dot(step, self.diagonal * step)
+
     def steepest_curvature(self) -> float:
         """A lower bound on the gradient's Lipschitz constant, from which to search for it."""
         return max(self._curvature_along(self.subgradient), self.diagonal.max())
 
     def _curvature_along(self, vector: Vector) -> float:
-        return dot(vector, self.times(vector)) / (dot(vector, vector) or 1)
+        self.products += 1
+        return max(dot(vector, self.hessian.times(vector)), 0) / (dot(vector, vector) or 1)
 
     def minimiser(self, moving: Vector, guess: Vector, tol: float, run: Run) -> Vector:
         """Problem (10): the Newton step of the `moving` variables, by conjugate gradients."""
@@ -198,7 +211,7 @@ def corrective_cycle(model: OrthantModel, tol: float, run: Run) -> tuple[Vector,
     Also returns how many times the step had to be computed again.
     """
     moving, direction, corrections = np.ones(len(model.w)), np.zeros(len(model.w)), 0
-    released = (model.w == 0) & (model.low == 0) | (model.w == 0) & (model.high == 0)
+    released = model.kinked & (model.w == 0)
     while True:
         direction = model.minimiser(moving, direction, tol, run)
         wrong = released & (model.signs * direction <= 0)
@@ -209,14 +222,26 @@ def corrective_cycle(model: OrthantModel, tol: float, run: Run) -> tuple[Vector,
 
 
 def projected_search(model: OrthantModel, direction: Vector) -> tuple[Vector, int]:
-    """Halve the step until its projection on the orthant lowers the model. Count the halvings."""
-    for halvings in range(MOST_TRIALS):
-        unprojected = model.w + direction / 2**halvings
-        w = unprojected.clip(model.low, model.high)
-        # Conjugate gradients have lowered the model all along the direction itself.
-        if np.array_equal(w, unprojected) or model.change(w - model.w) <= 0:
-            return w, halvings
-    return model.w, MOST_TRIALS
+    """Halve the step until its projection on the orthant lowers the model. Count the halvings.
+
+    The shortest step tried is the one at which a variable first reaches zero: up to there the
+    model is the one that the direction minimises. The halvings are found by bisection.
+    """
+    leaving = model.kinked & (model.signs * (model.w + direction) < 0)
+    reach = np.divide(-model.w, direction, np.full(len(direction), np.inf), where=leaving)
+    shortest = reach.min(initial=1)
+
+    def projected(halvings: int) -> Vector:
+        step = max(0.5**halvings, shortest)
+        return np.where(step >= reach, 0, model.w + step * direction)
+
+    def lowers_model(halvings: int) -> bool:
+        return model.change(projected(halvings) - model.w) <= 0
+
+    most = 1 - math.frexp(shortest)[1]  # the halvings that reach the shortest step
+    whole = not most or lowers_model(0)
+    halvings = 0 if whole else bisect_left(range(most), True, lo=1, key=lowers_model)
+    return projected(halvings), halvings
 
 
 @dataclass
@@ -241,7 +266,7 @@ class Safeguard:
 
         candidate, change = visit(trial)
         self.lipschitz = self.lipschitz or 1.0
-        for _ in range(MOST_TRIALS):
+        for _ in range(MOST_LIPSCHITZ_TRIALS):
             ista = scan.penalty.prox(scan.w, scan.gradient, self.lipschitz)
             step = ista - scan.w
             # Gamma of (14), less the objective here.
@@ -252,13 +277,14 @@ class Safeguard:
             fallback, fallback_change = visit(ista)
             if fallback_change <= bound:
                 break
-            self.lipschitz *= 4
+            self.lipschitz *= LIPSCHITZ_FACTOR
         else:
             return None
         self.refusals += 1
+        if not change < 0:  # the model is of no use here, so let the ISTA steps grow
+            self.lipschitz /= LIPSCHITZ_FACTOR
         for halvings in range(1, 1 + int(-math.log2(self.cutoff))):
             candidate, change = visit(ista + (trial - ista) / 2**halvings)
             if change <= bound:
                 return candidate
-        self.lipschitz /= 16  # the model is of no use here, so let the ISTA steps grow
         return fallback if step.any() else None
