@@ -108,7 +108,7 @@ class Setup:
 
     def intercept(self, point: Point) -> Any:
         """A point's intercept, or one for each class, shifted to sum to zero."""
-        if len(self.shape) == 1:
+        if self.loss != "multinomial":
             return point.intercept
         assert isinstance(point, LinearPoint)
         return point.state.intercepts - point.state.intercepts.mean()
