@@ -10,8 +10,9 @@ from scipy import special
 from spl1._kernels import rows
 from spl1._typing import EPSILON, Vector
 
-# Where a loss is straight, its curvature is taken to be this share of slope**2 / value.
-FLOOR = 1e-8
+# Where a loss is straight, its curvature is taken to be this share of slope**2 / value. All of it
+# would give reweighted least squares, which is safe and slow; none, a singular Newton system.
+FLOOR = 0.01
 
 
 class Sums(NamedTuple):
