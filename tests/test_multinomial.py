@@ -197,6 +197,16 @@ def test_rows_that_are_certain_to_rounding():
     assert solve(X, y, 0.02, offset=offset, tol=1e-9).objective == pytest.approx(optimum)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unpenalised_column_that_one_class_never_has(seed):
+    X, y = random_classes(np.random.default_rng(seed))
+    X = np.c_[(np.arange(len(y)) % 2) * (y != 2), X.toarray()]
+    options = {"penalty_weights": np.r_[0, np.ones(10)]}
+    fit = solve(X, y, 0.02, **options)
+    infimum = MultinomialReference(X, y, 0.02, **options).optimum()
+    assert -1e-7 <= fit.objective - infimum <= fit.gap
+
+
 def test_the_intercepts_absorb_huge_offsets():
     X, y = random_classes(np.random.default_rng(6))
     offset = np.tile([5000, -5000, 0, 800], (len(y), 1))

@@ -67,19 +67,21 @@ VECTORISED(void, softmax_product_rows,
 }
 
 /* The weighted sum of conjugate(u) - u @ log_p at u = scale * dual / weight. With q = y + u the
- * conjugate is q @ log(q), and infinite if any q is negative. */
+ * conjugate is q @ log(q), and infinite if any q is negative. A dual entry that is within
+ * `rounding` of making q zero is taken to do so. */
 VECTORISED(double, softmax_slack_rows,
-           (Run run, const double *log_p, const double *dual, double scale),
-           (run, log_p, dual, scale)) {
+           (Run run, const double *log_p, const double *dual, double scale, double rounding),
+           (run, log_p, dual, scale, rounding)) {
     UNPACK(run);
     double factor[RUN], sum[RUN], total = 0;
     EACH_ROW(factor[i] = scale / (weight[i] > 0 ? weight[i] : 1); sum[i] = 0);
     EACH_ENTRY(const double y = label[i] == (int)k ? 1 : 0;
-               const double u = factor[i] * dual[at];
-               const double q = y + u < 0 ? 0 : y + u;
+               const double raw = factor[i] * dual[at];
+               const double u = raw < -y ? -y : raw;
+               const double q = y + u;
                const double lost = u - (q - y); /* the rounding error of q */
                const double term = x_log_x(q) + lost - u * log_p[at];
-               sum[i] += y + u >= -y * 0x1p-48 ? term : INFINITY);
+               sum[i] += u - raw <= factor[i] * rounding ? term : INFINITY);
     for (int64_t i = 0; i < n; i++) total += weight[i] * sum[i];
     return total;
 }

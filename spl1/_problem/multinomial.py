@@ -18,7 +18,7 @@ from spl1._problem.coupled import ClassPacks, CoupledHessian
 from spl1._problem.hessians import Hessian, solve_dense
 from spl1._problem.losses import LOSSES, Sums
 from spl1._problem.samples import standardize_columns
-from spl1._typing import Columns, Vector
+from spl1._typing import EPSILON, Columns, Vector
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,10 @@ class MultinomialSamples:
         return slopes
 
     def slack(self, state: Softmax, dual: Vector, scale: float) -> float:
-        return state.value + softmax.slack(self.labels, self.weights, state.log_p, dual, scale)
+        # Where unpenalised columns separate some rows, the dual's q tends to zero from either side.
+        rounding = 16 * EPSILON * self.drift(dual, dual)[1]
+        tables = self.labels, self.weights, state.log_p, dual
+        return state.value + softmax.slack(*tables, scale, rounding)
 
     def moments(
         self, state: Softmax, columns: Columns | None, centred: bool
