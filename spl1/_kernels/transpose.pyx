@@ -5,13 +5,14 @@ from libc.stdint cimport int32_t, uint8_t
 from .lines cimport (
     SINGLE, Line, Lines, LinesJob, address, chosen_line, index_at, start_of, value_at,
 )
-from .threads cimport Index
+from .threads cimport Index, split_evenly
 
 import numpy as np
 
 cdef enum:
     RUN = 1024  # entries filtered at a time
     TILE = 16  # dense rows copied together, so that each cache line is written once
+    CACHE_MISS = 20  # the time to move an entry to a random place, in entries read in order
 
 
 cdef class Selection(LinesJob):
@@ -117,3 +118,39 @@ def copy_dense_columns(Lines rows, const Index[::1] columns, values):
     cdef DenseCopy job = DenseCopy(rows)
     job.columns, job.values = columns, address(values)
     job.execute_evenly(job.count, 4.0 * job.count * columns.shape[0])
+
+
+cdef class Transposition(LinesJob):
+    """A counting sort of every entry by column: several times quicker than selecting them all."""
+
+    cdef Index* cursors
+    cdef void* values
+    cdef int32_t* indices  # NULL while counting
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index row, entry, target
+        cdef Line line
+        for row in range(first, last):
+            line = chosen_line(self, row)
+            for entry in range(line.length):
+                target = self.cursors[index_at(line, entry)]
+                self.cursors[index_at(line, entry)] = target + 1
+                if self.indices:
+                    self.indices[target] = row
+                    store(self.values, line.kind, target, value_at(line, entry))
+
+
+def copy_sparse_columns(Lines rows, values):
+    """Fill in the values of X as CSC, and return its indices and pointers. Duplicates stay."""
+    cdef Transposition job = Transposition(rows)
+    indices, pointers = np.empty(len(values), np.int32), np.zeros(rows.storage.width + 2, np.int64)
+    split_evenly(&job.split, job.count, 1, CACHE_MISS * len(values))
+    # Column j is counted at pointers[j + 2]. Once summed, pointers[j + 1] is its start, and the
+    # copy moves that on to its end.
+    job.cursors = <Index*> address(pointers) + 2
+    job.execute(&job.split)
+    pointers.cumsum(out=pointers)
+    job.cursors, job.values = job.cursors - 1, address(values)
+    job.indices = <int32_t*> address(indices)
+    job.execute(&job.split)
+    return indices, pointers[: rows.storage.width + 1]

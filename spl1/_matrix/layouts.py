@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from spl1._kernels.lines import Lines
 from spl1._kernels.survey import survey_columns, survey_rows
-from spl1._kernels.transpose import Selection, copy_dense_columns
+from spl1._kernels.transpose import copy_dense_columns, copy_sparse_columns
 from spl1._matrix.base import Matrix, StoredMatrix
 from spl1._matrix.store import ColumnStore, DuplicateEntries
 from spl1._typing import Columns, Vector
@@ -111,24 +111,18 @@ class ByRows(_ByLines):
             return self.pieces(wanted)
 
     def by_columns(self) -> ByColumns:
-        copy = ByColumns(self._transposed())
-        copy.norms, copy.scale = self.norms, self.scale
-        return copy
-
-    def _transposed(self) -> Any:
-        """`source` in the order of its columns. Unlike scipy's `tocsc`, it heeds Ctrl-C."""
-        columns, values = np.arange(self.shape[1]), np.empty(self.lines.entries, self.source.dtype)
-        if not sp.issparse(self.source):
-            copy_dense_columns(self.lines, columns, values)
-            return values.reshape(self.shape, order="F")
-        selection = Selection(self.lines, columns)
-        if selection.has_duplicates:
-            self._adopt_canonical_copy()
-            return self._transposed()
-        copy = sp.csc_array(self.shape)  # filled in by hand, lest scipy widen the indices
-        copy.data, copy.indices = values, np.empty(len(values), np.int32)
-        copy.indptr = np.concatenate([[0], np.cumsum(selection.counts.sum(axis=0))])
-        selection.copy(copy.indptr[:-1], copy.data, copy.indices)
+        values = np.empty(self.lines.entries, self.source.dtype)
+        if sp.issparse(self.source):  # scipy's `tocsc` would keep Ctrl-C waiting
+            source = sp.csc_array(self.shape)  # filled in by hand, lest scipy widen the indices
+            source.data = values
+            source.indices, source.indptr = copy_sparse_columns(self.lines, values)
+        else:
+            copy_dense_columns(self.lines, np.arange(self.shape[1]), values)
+            source = values.reshape(self.shape, order="F")
+        copy = ByColumns(source)
+        copy.check()  # which adds up duplicates
+        if self.scale is not None:
+            copy.rescale(self.scale)
         return copy
 
     def _times(self, values: Vector, columns: Columns | None) -> Vector:
