@@ -42,14 +42,14 @@ kernels = [
   'packed',
   'rows',
   'separable',
-  'softmax',
+  'shard',
   'sieve',
+  'softmax',
   'survey',
   'svmlight',
   'sweeps',
   'threads',
   'transpose',
-  'triangle',
 ]
 foreach name : kernels
   python.extension_module(

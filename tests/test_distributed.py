@@ -219,7 +219,7 @@ def test_predictions_are_lazy():
     [
         ({"y": np.ones(60)}, "has 1 class"),
         ({"y": np.r_[0, np.ones(39), np.full(20, 2)]}, "exactly two classes .* has 3"),
-        ({"y": np.arange(60)}, "exactly two classes .* in the block of rows"),
+        ({"y": np.arange(60)}, "exactly two classes .*in the block of rows"),
         ({"y": np.r_[np.ones(59), np.nan]}, "y holds NaN.* block of rows 40 to 59"),
         ({"y": da.ones(59)}, r"y has shape \(59,\)"),
         ({"sample_weight": da.zeros(60)}, "zero on every row"),

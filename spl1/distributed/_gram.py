@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
+from spl1._kernels.shard import SparseTail, adjust, unpack
 from spl1._kernels.threads import thread_count
-from spl1._kernels.triangle import SparseTail, adjust, unpack
 from spl1._problem.hessians import DenseHessian
 from spl1._problem.samples import State
 from spl1._typing import NO_COLUMNS, NO_VALUES, Columns, Vector
@@ -32,7 +32,6 @@ class Gram:
     def __init__(self, shards: Shards, rows: Remote, total: float, centred: bool) -> None:
         self.shards, self.rows, self.total, self.centred = shards, rows, total, centred
         self.columns, self.triangle, self.varies = NO_COLUMNS, NO_VALUES, np.empty(0, bool)
-        self._latest: tuple[Columns, DenseHessian] | None = None
 
     def missing(self, columns: Columns) -> Columns:
         return np.setdiff1d(columns, self.columns, assume_unique=True)
@@ -63,13 +62,20 @@ class Gram:
         self.columns = columns
         self.triangle = np.concatenate([self.triangle, tail]) if first else tail
 
-    def block(self, columns: Columns) -> DenseHessian:
-        if self._latest is None or not np.array_equal(self._latest[0], columns):
-            self._latest = None  # free the old one first
-            order, matrix = self.columns.argsort(), np.empty((len(columns), len(columns)))
-            unpack(self.triangle, order[self.columns.searchsorted(columns, sorter=order)], matrix)
-            self._latest = columns, DenseHessian(matrix)
-        return self._latest[1]
+    def block(self, columns: Columns, total: float, diagonal: Vector | None) -> DenseHessian:
+        """The block, scaled to another state's total curvature and, unless NaN, to its diagonal.
+
+        The columns' correlations change much more slowly than their curvatures do.
+        """
+        order = self.columns.argsort()
+        places = order[self.columns.searchsorted(columns, sorter=order)]
+        ratios = np.full(len(columns), total / self.total)
+        if diagonal is not None:
+            own = self.triangle[places * (places + 3) // 2]
+            np.divide(diagonal, own, ratios, where=(own > 0) & (diagonal > 0))
+        matrix = np.empty((len(columns), len(columns)))
+        unpack(self.triangle, places, np.sqrt(ratios), matrix)
+        return DenseHessian(matrix)
 
 
 def sum_tail(
@@ -80,8 +86,7 @@ def sum_tail(
     C has the curvatures on its diagonal, and F the factors.
     """
     centre = _explicit_centre(shard, states, columns, means)
-    entries = sum(matrix.lines.entries for matrix in shard.matrices)
-    summing = SparseTail(shard.parts[0].shape[1], columns, first, centre, entries)
+    summing = SparseTail(shard.places(columns), first, centre, shard.entries)
     dense = []
     for matrix, state in zip(shard.matrices, states, strict=True):
         if sp.issparse(matrix.source):
@@ -104,7 +109,7 @@ def _explicit_centre(shard: Shard, states: list[State], columns: Columns, means:
     heaviest = int(np.argmax([state.curvatures.max() for state in states]))
     probe = np.zeros(len(states[heaviest].curvatures))
     probe[states[heaviest].curvatures.argmax()] = 1
-    row = shard.matrices[heaviest].correlate(probe, columns)
+    row = shard.matrices[heaviest].correlate(probe)[columns]
     return np.where(np.abs(row - means) < 0.01 * np.abs(means), means, 0)
 
 

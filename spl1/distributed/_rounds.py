@@ -93,7 +93,7 @@ class Shards:
 
 def _on_shard(function: Callable[..., Any], shard: Any, *arguments: Any) -> Any:
     # A worker has one shard, so its one task may use all of the worker's threads.
-    with shard.lock, with_threads(get_worker().state.nthreads), share_of_cores():
+    with with_threads(get_worker().state.nthreads), share_of_cores():
         return function(shard, *arguments)
 
 

@@ -1,8 +1,8 @@
 """`Samples` whose rows are on a cluster.
 
-A round takes far longer than a small product, so each evaluation also reports X'slopes and
-X'curvatures on the *watched* columns: those that have been asked about so far. The gradient, the
-intercept's response to a step and the columns' means all follow from these two on the client.
+A round takes far longer than a small product, so each evaluation also reports three products on
+the *watched* columns, which are those like the ones asked about so far. The gradient, the
+intercept's response to a step and the Hessian's diagonal all follow from these on the client.
 Images and dual vectors are only recipes, which the workers follow in the rounds that need them.
 """
 
@@ -23,7 +23,8 @@ from spl1.distributed._gram import MOST_COLUMNS, Gram
 from spl1.distributed._rounds import Remote, Shards
 from spl1.distributed._shard import Image, Moments, Report, Shard, add_each
 
-# A Gram matrix serves until the rows' curvature has moved by this share of its total.
+# A Gram matrix, scaled to each new diagonal, serves until the rows' curvature has moved by this
+# share of its total.
 STALE = 0.15
 
 
@@ -57,7 +58,7 @@ class DistributedSamples:
     def __init__(self, shards: Shards, loss: Loss, shape: tuple[int, int]) -> None:
         self.shards, self.loss, self.shape = shards, loss, shape
         self.scale: Vector | None = None
-        self._watched, self._remote_watched = NO_COLUMNS, Remote(Shard.keep, NO_COLUMNS)
+        self._watched, self._places = NO_COLUMNS, Remote(Shard.places, NO_COLUMNS)
         self._gram: Gram | None = None
 
     def survey(self, vector: Slopes) -> Vector:
@@ -133,12 +134,20 @@ class DistributedSamples:
             scale = self._scaled(np.ones(len(order)), order)
             means = centred * self._products(state, order)[1] / total
             gram.extend(order, means, self.norms[order] / scale / self.shape[0], scale)
-        return gram.block(columns)
+        diagonal = self._diagonal(state, columns, centred) if self._moved(state, gram) else None
+        return gram.block(columns, total, diagonal)
+
+    def _diagonal(self, state: State, columns: Columns, centred: bool) -> Vector:
+        """The Hessian's diagonal, with NaN where a large mean cancels it."""
+        _, sums, squares = self._products(state, columns)
+        diagonal = squares - centred * sums * (sums / state.report.sums[2])
+        diagonal[diagonal < 1e-6 * squares] = np.nan
+        return self._scaled(self._scaled(diagonal, columns), columns)
 
     def _correlate(self, vector: Slopes, columns: Columns | None) -> Vector:
         if vector.change is not None or (columns is None and vector.state.columns is not None):
             return self.shards.ask(operator.add, Shard.correlate, *vector.recipe, columns)
-        slopes, curvatures = self._products(vector.state, columns)
+        slopes, curvatures, _ = self._products(vector.state, columns)
         return slopes + vector.shift * curvatures
 
     def _moved(self, state: State, gram: Gram) -> float:
@@ -148,7 +157,8 @@ class DistributedSamples:
 
     def _reported(self, rows: Remote) -> State:
         other = self._gram.rows if self._gram else None
-        report = self.shards.ask(Report.merge, Shard.report, rows, self._remote_watched, other)
+        watched = self._places, len(self._watched)
+        report = self.shards.ask(Report.merge, Shard.report, rows, *watched, other)
         return State(rows, report, self._watched, other.name if other else None)
 
     def _products(self, state: State, columns: Columns | None) -> Vector:
@@ -159,11 +169,17 @@ class DistributedSamples:
             return state.report.products.take(columns, axis=1)
         places = state.columns.searchsorted(columns)
         if (places == len(state.columns)).any() or (state.columns[places] != columns).any():
-            self._watched = union(self._watched, np.sort(columns))
-            self._remote_watched = Remote(Shard.keep, self._watched)
+            self._watch(np.sort(columns))
             vars(state).update(vars(self._reported(state.rows)))
             places = self._watched.searchsorted(columns)
         return state.report.products.take(places, axis=1)
+
+    def _watch(self, columns: Columns) -> None:
+        """Watch these too, and those likely to follow: nearly as heavy as all but a few of them."""
+        lightest = np.quantile(self.norms[columns], 0.05)
+        alike = np.flatnonzero(self.norms > lightest / 2)
+        self._watched = union(self._watched, union(columns, alike))
+        self._places = Remote(Shard.places, self._watched)
 
     def _size(self, vector: Slopes) -> float:
         """At least the size of the largest entry."""

@@ -1,16 +1,17 @@
 """What runs on the workers: `LocalSamples` on each block, merged over a worker's blocks."""
 
 import operator
-import threading
-from collections.abc import Iterable
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from dask.sizeof import sizeof
+from numpy.typing import NDArray
 
 from spl1._kernels import rows
+from spl1._kernels.shard import Products
 from spl1._matrix import as_matrix
 from spl1._matrix.layouts import ByRows
 from spl1._problem.losses import Loss
@@ -38,7 +39,7 @@ class Report(NamedTuple):
     """What the solver is about to ask of a state. See `DistributedSamples`."""
 
     sums: Vector  # the fields of `Sums`
-    products: Vector  # X'slopes and X'curvatures, on the watched columns
+    products: Vector  # X'slopes, X'curvatures and (X * X)'curvatures, on the watched columns
     largest: Vector  # the largest size of a slope, and of a curvature
     moved: float  # the L1 distance of the curvatures from those of another state
 
@@ -85,13 +86,19 @@ def by_rows(X: Any) -> ByRows:
 class Shard:
     """The blocks that one worker holds. A vector of rows is a list, with a piece for each block.
 
-    No method changes the value of another, so a copy that is rebuilt elsewhere serves as well.
-    The matrices do cache columns, which `lock` guards.
+    A shard never changes, so tasks can share it, and a copy rebuilt elsewhere serves as well. Its
+    products take whole rows: for chosen columns, each matrix would keep a transposed copy.
     """
 
     def __init__(self, blocks: list[Block], loss: Loss) -> None:
-        self.blocks, self.loss, self.lock = blocks, loss, threading.Lock()
-        self.matrices = [by_rows(block.X) for block in blocks]
+        self.blocks, self.loss = blocks, loss
+        self.width, self.matrices = blocks[0].X.shape[1], []
+        self.norms = np.zeros(self.width)
+        for block in blocks:
+            self.matrices.append(matrix := by_rows(block.X))
+            self.norms += matrix.norms
+            del matrix.norms  # a wide matrix's would outweigh a small block
+        self.entries = sum(matrix.lines.entries for matrix in self.matrices)
         self.parts = [
             LocalSamples(matrix, loss, *block[1:])
             for matrix, block in zip(self.matrices, blocks, strict=True)
@@ -102,57 +109,53 @@ class Shard:
 
     def __sizeof__(self) -> int:
         # For Dask, which counts X already, as chunks of the caller's array.
-        return sum(sizeof(block[1:]) for block in self.blocks)
+        return sizeof(self.norms) + sum(sizeof(block[1:]) for block in self.blocks)
 
-    def _with(self, states: list[State]) -> Iterable[tuple[LocalSamples, State]]:
-        return zip(self.parts, states, strict=True)
-
-    def keep(self, value: Any) -> Any:
-        """The value itself, which so travels to the worker only once."""
-        return value
+    def places(self, columns: Columns) -> NDArray[np.int32]:
+        """The place among these columns of each column of X, or -1."""
+        places = np.full(self.width, -1, np.int32)
+        places[columns] = np.arange(len(columns))
+        return places
 
     def evaluate(self, states: list[Any] | None, change: Image | None, shift: float) -> list[State]:
-        return [
-            part.evaluate(state, change and part.times(*change), shift)[0]
-            for part, state in self._with(states or [None] * len(self.parts))
-        ]
+        pieces = self._each(states or [None] * len(self.parts), change)
+        return [part.evaluate(state, image, shift)[0] for part, state, image in pieces]
 
     def report(
-        self, states: list[State], watched: Columns | None, other: list[State] | None
+        self, states: list[State], places: NDArray[np.int32], count: int, other: list[State] | None
     ) -> Report:
-        def of_block(part: LocalSamples, state: State, earlier: State) -> Report:
-            vectors = state.slopes, state.curvatures
-            return Report(
-                np.array(state.sums),
-                np.array([part.correlate(vector, watched) for vector in vectors]),
-                np.array([part.drift(vector, vector)[1] for vector in vectors]),
-                float(np.abs(state.curvatures - earlier.curvatures).sum()),
-            )
-
-        return reduce(Report.merge, map(of_block, self.parts, states, other or states))
+        products, moved = Products(places, count, self.entries), 0.0
+        for matrix, state, earlier in zip(self.matrices, states, other or states, strict=True):
+            if count:
+                products.add(matrix.lines, state.slopes, state.curvatures)
+            if earlier is not state:
+                moved += float(np.abs(state.curvatures - earlier.curvatures).sum())
+        sums = np.sum([state.sums for state in states], axis=0)
+        sizes = [(_size(state.slopes), _size(state.curvatures)) for state in states]
+        return Report(sums, products.total(), np.max(sizes, axis=0), moved)
 
     def survey(self, states: list[State]) -> tuple[Vector, Vector]:
-        norms = reduce(operator.add, (matrix.norms for matrix in self.matrices))
-        return self.report(states, None, None).products, norms
+        everywhere = np.arange(self.width, dtype=np.int32)
+        return self.report(states, everywhere, self.width, None).products, self.norms
 
     def correlate(
         self, states: list[State], change: Image | None, shift: float, columns: Columns | None
     ) -> Vector:
-        products = (
-            part.correlate(_slopes(part, state, change, shift), columns)
-            for part, state in self._with(states)
+        product = sum(
+            part.correlate(part.slopes(state, image, shift), None)
+            for part, state, image in self._each(states, change)
         )
-        return reduce(operator.add, products)
+        return _on(columns, product)
 
     def slack(self, states: list[State], change: Image | None, shift: float, scale: float) -> float:
         return sum(
-            part.slack(state, _slopes(part, state, change, shift), scale)
-            for part, state in self._with(states)
+            part.slack(state, part.slopes(state, image, shift), scale)
+            for part, state, image in self._each(states, change)
         )
 
     def largest_slope(self, states: list[State], change: Image | None, shift: float) -> float:
-        vectors = (_slopes(part, state, change, shift) for part, state in self._with(states))
-        return max(rows.drift(vector, vector)[1] for vector in vectors)
+        pieces = self._each(states, change)
+        return max(_size(part.slopes(state, image, shift)) for part, state, image in pieces)
 
     def moments(
         self, states: list[State] | None, columns: Columns | None, centred: bool
@@ -161,19 +164,38 @@ class Shard:
         weights = [s.curvatures for s in states] if states else [p.weights for p in self.parts]
 
         def of_block(matrix: ByRows, weights: Vector) -> Moments:
-            total = centred * float(weights.sum())
-            return Moments(total, *matrix.moments(weights, total, columns))
+            twin, total = ByRows(matrix.source), centred * float(weights.sum())
+            twin.generous = False  # the columns that it copies go with it
+            return Moments(total, *twin.moments(weights, total, columns))
 
         return reduce(Moments.merge, map(of_block, self.matrices, weights))
 
     def curvature_product(
         self, states: list[State], change: Image, shift: float
     ) -> tuple[Vector, float]:
-        products = (
-            part.curvature_product(state, *change, shift) for part, state in self._with(states)
-        )
-        return reduce(add_each, products)
+        w = self._spread(change)
+        pieces = zip(self.parts, states, strict=True)
+        products = (part.curvature_product(state, w, None, shift) for part, state in pieces)
+        product, total = reduce(add_each, products)
+        return _on(change.columns, product), total
+
+    def _each(
+        self, states: list[State], change: Image | None
+    ) -> Iterator[tuple[LocalSamples, State, Vector | None]]:
+        """Each block, with its state and its piece of the image."""
+        w = None if change is None else self._spread(change)
+        for part, state in zip(self.parts, states, strict=True):
+            yield part, state, None if w is None else part.times(w, None)
+
+    def _spread(self, change: Image) -> Vector:
+        w = np.zeros(self.width)
+        w[slice(None) if change.columns is None else change.columns] = change.values
+        return w
 
 
-def _slopes(part: LocalSamples, state: State, change: Image | None, shift: float) -> Vector:
-    return part.slopes(state, change and part.times(*change), shift)
+def _size(vector: Vector) -> float:
+    return rows.drift(vector, vector)[1]
+
+
+def _on(columns: Columns | None, product: Any) -> Vector:
+    return product if columns is None else product[columns]

@@ -1,7 +1,9 @@
-"""Gram matrices summed over blocks of rows, as packed lower triangles.
+"""Sums over several blocks of rows, for a cluster's workers, which never transpose their blocks.
 
-Entry (i, j), for j <= i, lies at i (i + 1) / 2 + j. So more columns only add to the end of a
-triangle, and a *tail* is its rows from `first` on.
+Columns are chosen by `places`, which has the place among them of each column of X, or -1.
+
+Gram matrices are packed lower triangles: entry (i, j), for j <= i, lies at i (i + 1) / 2 + j. So
+more columns only add to the end of a triangle, and a *tail* is its rows from `first` on.
 """
 
 from libc.stdint cimport int32_t
@@ -19,6 +21,56 @@ cdef inline Index row_start(Index i) noexcept nogil:
     return i * (i + 1) // 2
 
 
+cdef class Products(Job):
+    """Adds up X'slopes, X'curvatures and (X * X)'curvatures on the chosen columns, in one pass."""
+
+    cdef const int32_t[::1] places
+    cdef int parts
+    cdef Accumulator sums
+    cdef Lines rows
+    cdef const double[::1] slopes, curvatures
+
+    def __init__(self, places, Index count, double entries):
+        """`entries` is the number in all the blocks to come."""
+        self.places = places
+        self.parts = <int> min(parts_for(entries), 1 + entries / (24 * count + 1))
+        self.sums = Accumulator(self.parts, 3 * (count + 1))  # the first three take the unchosen
+
+    def add(self, Lines rows, const double[::1] slopes, const double[::1] curvatures):
+        """Add a block of rows, whose indices have been checked."""
+        cdef Split split
+        self.rows, self.slopes, self.curvatures = rows, slopes, curvatures
+        split_evenly(&split, rows.storage.count, self.parts, 2.0 * rows.entries)
+        self.execute(&split)
+
+    def total(self):
+        """The three products, as the rows of an array."""
+        return total_of(self.sums)[3:].reshape(-1, 3).T.copy()
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef double* sums = self.sums.of(part) + 3
+        cdef const int32_t* places = &self.places[0]
+        cdef double* out
+        cdef double x, slope, curvature
+        cdef Index i, e
+        cdef Line row
+        for i in range(first, last):
+            row = line_at(&self.rows.storage, i)
+            slope, curvature = self.slopes[i], self.curvatures[i]
+            for e in range(row.length):
+                x, out = value_at(row, e), sums + 3 * <Index> places[index_at(row, e)]
+                out[0] += slope * x
+                out[1] += curvature * x
+                out[2] += curvature * x * x
+
+
+cdef total_of(Accumulator sums):
+    cdef int part
+    for part in range(sums.parts):
+        sums.of(part)  # which clears it, if it has had no rows
+    return sums.total()
+
+
 cdef struct Entry:
     double value
     Index place  # among the chosen columns
@@ -31,9 +83,9 @@ cdef class SparseTail(Job):
     The columns may come in any order. Each nonzero of `centre` costs as much as a full column.
     """
 
-    cdef Index count, first, size, longest
+    cdef Index count, first, size
     cdef int parts
-    cdef int32_t[::1] places  # of each column of X among the chosen, or -1
+    cdef const int32_t[::1] places
     cdef Index[::1] centred  # the places whose centre is not zero
     cdef Index[::1] slots  # where in `centred` each place is, or -1
     cdef const double[::1] centre
@@ -42,13 +94,12 @@ cdef class SparseTail(Job):
     cdef const double[::1] weights
     cdef double[:, ::1] scratch
 
-    def __init__(self, Index width, columns, Index first, centre, double entries):
+    def __init__(self, places, Index first, centre, double entries):
         """`entries` is the number in all the blocks to come."""
-        self.count, self.first, self.centre = len(columns), first, centre
+        self.count, self.first, self.centre = len(centre), first, centre
         self.size = row_start(self.count) - row_start(first)
-        places, slots = np.full(width, -1, np.int32), np.full(self.count, -1, np.int64)
-        centred = np.flatnonzero(centre).astype(np.int64)
-        places[columns], slots[centred] = np.arange(self.count), np.arange(len(centred))
+        centred, slots = np.flatnonzero(centre), np.full(self.count, -1, np.int64)
+        slots[centred] = np.arange(len(centred))
         self.places, self.centred, self.slots = places, centred, slots
         self.parts = <int> min(parts_for(entries), 1 + entries / (self.size + 1))
         self.sums = Accumulator(self.parts, self.size + self.count)
@@ -59,17 +110,14 @@ cdef class SparseTail(Job):
         cdef Index i, longest = 0
         for i in range(rows.storage.count):
             longest = max(longest, line_at(&rows.storage, i).length)
-        self.rows, self.weights, self.longest = rows, weights, longest + len(self.centred) + 1
-        self.scratch = np.empty((self.parts, 2 * self.longest * sizeof(Entry) // sizeof(double)))
+        self.rows, self.weights = rows, weights
+        self.scratch = np.empty((self.parts, 3 * (longest + len(self.centred) + 1)))  # of Entry
         split_evenly(&split, rows.storage.count, self.parts, 10.0 * rows.entries)
         self.execute(&split)
 
     def total(self):
         """The tail, and A' weights."""
-        cdef int part
-        for part in range(self.parts):
-            self.sums.of(part)
-        sums, places = self.sums.total(), np.arange(self.first, self.count)
+        sums, places = total_of(self.sums), np.arange(self.first, self.count)
         sums[places * (places + 3) // 2 - row_start(self.first)] *= 2
         return sums[: self.size], sums[self.size :]
 
@@ -131,14 +179,19 @@ def adjust(
                 row[j] = (row[j] + u[i] * v[j] + v[i] * u[j]) * factors[i] * factors[j]
 
 
-def unpack(const double[::1] triangle, const Index[::1] places, double[:, ::1] out):
-    """out = the symmetric matrix's rows and columns at these places."""
+def unpack(
+    const double[::1] triangle, const Index[::1] places, const double[::1] factors,
+    double[:, ::1] out,
+):
+    """out = the symmetric matrix's rows and columns at these places * outer(factors, factors)"""
     cdef Index count = places.shape[0], tiles = (count + TILE - 1) // TILE
     cdef Index tile, top, left, i, j, high
+    cdef double entry
     with nogil:
         for tile in range(tiles * tiles):
             top, left = tile // tiles * TILE, tile % tiles * TILE
             for i in range(top, min(top + TILE, count)):
                 for j in range(left, min(left + TILE, count)):
                     high = max(places[i], places[j])
-                    out[i, j] = triangle[row_start(high) + places[i] + places[j] - high]
+                    entry = triangle[row_start(high) + places[i] + places[j] - high]
+                    out[i, j] = factors[i] * factors[j] * entry
