@@ -255,3 +255,12 @@ def test_bad_settings_are_named(setting):
 def test_bounds_and_groups_are_refused(option):
     with pytest.raises(ValueError, match=f"'oba' cannot take {next(iter(option))}: use 'auto'"):
         spl1.solve(np.eye(2), [0, 1], 0.1, solver="oba", **option)
+
+
+@pytest.mark.parametrize("ratio", np.geomspace(0.004, 0.001, 4))
+def test_the_hessian_keeps_up_with_rows_that_saturate(ratio):
+    X, y = spl1.datasets.make_keskar(100)
+    options = {"loss": "logistic", "fit_intercept": False}
+    alpha = ratio * spl1.alpha_max(X, y, **options)
+    fit = spl1.solve(X, y, alpha, solver="oba", tol=1e-6, max_iter=60, **options)
+    assert fit.history[-1].counts["safeguards"] < 15

@@ -135,7 +135,7 @@ def select(scan: Scan, quota: int) -> tuple[Columns, int]:
 
 
 def _exact_hessian(point: Point, columns: Columns, expected_products: int) -> Hessian:
-    hessian = point.fast_hessian(columns, fresh=False)
+    hessian = point.fast_hessian(columns)
     return hessian.dense() if hessian.products_to_densify() < expected_products else hessian
 
 
