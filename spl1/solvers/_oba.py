@@ -104,11 +104,7 @@ class OBA(Solver):
                 quota = min(2 * quota, problem.smooth.size)
             trial = scan.w.copy()
             trial[face], backtracks = projected_search(model, direction)
-            # After a search, the damping that would have given a step as short as the one found.
-            damping = (
-                model.flatness(direction) * 2**backtracks if backtracks else damping / DAMPING_DECAY
-            )
-            damping = max(min(damping, 1), self.damping)
+            damping = max(model.next_damping(direction, backtracks), self.damping)
             safeguard.lipschitz = safeguard.lipschitz or model.steepest_curvature()
             if (moved := safeguard.next_point(point, scan, trial)) is None:
                 return
@@ -152,7 +148,7 @@ class OrthantModel:
     def __init__(self, scan: Scan, face: Columns, hessian: Hessian, damping: float) -> None:
         penalty = scan.penalty.on(face)
         assert isinstance(penalty, SeparablePenalty)
-        self.w, self.hessian, self.products = scan.w[face], hessian, 0
+        self.w, self.hessian, self.damping, self.products = scan.w[face], hessian, damping, 0
         self.subgradient = penalty.subgradient(self.w, scan.gradient[face])
         self.signs = np.where(self.w != 0, np.sign(self.w), np.where(self.subgradient > 0, -1, 1))
         orthant = penalty.face(self.signs)
@@ -171,9 +167,13 @@ class OrthantModel:
         """The model's rise over a step that stays in the orthant."""
         return dot(step, self.subgradient + self.times(step) / 2)
 
-    def flatness(self, step: Vector) -> float:
-        """The curvature along a step from `minimiser`, over what the diagonal alone would give."""
-        return -dot(step, self.subgradient) / dot(step, self.diagonal * step)
+    def next_damping(self, direction: Vector, halvings: int) -> float:
+        """Less after a whole step. Else, what would have made the direction as short as needed."""
+        if not halvings:
+            return self.damping / DAMPING_DECAY
+        # The curvature along the direction, over what the diagonal alone would give.
+        flatness = -dot(direction, self.subgradient) / dot(direction, self.diagonal * direction)
+        return flatness / max(0.5**halvings, flatness)
 
     def steepest_curvature(self) -> float:
         """A lower bound on the gradient's Lipschitz constant, from which to search for it."""
