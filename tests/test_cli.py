@@ -155,6 +155,12 @@ def test_a_closed_pipe_ends_it_quietly(run):
         assert (process.stderr.read(), process.wait()) == (b"", 141)
 
 
+def test_no_standard_output_is_an_error(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", None)
+        assert main(["path", "two.svm"]) == 1
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_ctrl_c_ends_it_quietly(run):
     with start("fit two.svm -o model --alphas 20000") as process:

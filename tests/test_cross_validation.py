@@ -104,6 +104,12 @@ def test_a_path_that_is_cut_short_leaves_nan(data):
     assert model.alpha_ != ALPHAS[-1]
 
 
+def test_an_alpha_whose_held_out_loss_overflows_is_passed_over():
+    X, y = np.array([[0], [1], [2], [1e6]]), [1, 3, 9, 2]
+    model = spl1.LassoCV(loss="poisson", alphas=[1e9, 0.01], cv=[([0, 1, 2], [3])]).fit(X, y)
+    assert (model.scores_[1, 0], model.alpha_) == (-np.inf, 1e9)
+
+
 def test_a_corrupt_matrix_is_refused_before_scipy_takes_its_rows(data):
     X = data[0].tocsc()
     X.indices[-1] = 10**9

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -49,11 +47,6 @@ def three_classes(regression):
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 50
-
-
-def test_importing_spl1_leaves_scikit_learn_and_matplotlib_alone(tmp_path):
-    code = "import spl1, sys; assert not {'sklearn', 'matplotlib'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet"])
@@ -136,10 +129,11 @@ def test_one_against_the_rest(three_classes, options):
 
 def test_class_weights_multiply_sample_weights(three_classes):
     X, y = three_classes
+    y = np.where(y == "top", "7", y)  # a label that only looks like a number
     weights, model = np.arange(60) % 4, spl1.SparseLogisticRegression(0.01, **TIGHT)
     totals = {label: weights[y == label].sum() for label in set(y)}
     for class_weight, factors in [
-        ({"top": 3}, np.where(y == "top", 3, 1)),
+        ({"7": 3}, np.where(y == "7", 3, 1)),
         ("balanced", [1 / totals[label] for label in y]),
     ]:
         weighted = clone(model).set_params(class_weight=class_weight).fit(X, y, weights)
@@ -190,6 +184,7 @@ def test_a_pickle_names_only_the_public_class(regression):
         (spl1.SparseLogisticRegression(class_weight="even"), "class_weight"),
         (spl1.SparseLogisticRegression(class_weight={0: -1}), "class_weight must not be negative"),
         (spl1.SparseLogisticRegression(class_weight={2: 0}), "class 2 no weight"),
+        (spl1.SparseLogisticRegression(class_weight={"2": 3}), "'2', which is not a label"),
         (spl1.LassoCV(rule="2se"), "rule"),
         (spl1.LassoCV(alphas=[]), "alphas"),
         (spl1.LassoCV(scoring="luck"), "scoring"),

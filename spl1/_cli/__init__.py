@@ -14,6 +14,8 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``spl1``, and return its exit status."""
+    if sys.stdout is None:
+        return _fail("standard output is closed")
     try:
         options = parser().parse_args(arguments)
         from spl1._cli import commands  # scikit-learn is slow to import, and --help needs none

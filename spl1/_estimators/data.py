@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from spl1 import _checks as check
@@ -136,7 +135,11 @@ def with_classes(data: Data, class_weight: Any) -> Data:
 
 def _class_weights(class_weight: Any, classes: NDArray[Any], data: Data) -> Vector:
     if isinstance(class_weight, dict):
-        weights = compute_class_weight(class_weight, classes=classes, y=classes)
+        labels = classes.tolist()
+        # A fold may lack a class, so an unknown label is only suspect if a known one is left out.
+        if (unknown := class_weight.keys() - labels) and set(labels) - class_weight.keys():
+            raise ValueError(f"class_weight names {unknown.pop()!r}, which is not a label in y")
+        weights = [class_weight.get(label, 1) for label in labels]
         return check.checked_weights("class_weight", weights, len(classes), "classes")
     if not isinstance(class_weight, str) or class_weight != "balanced":
         raise ValueError(f"class_weight must be a dict, 'balanced' or None, not {class_weight!r}")

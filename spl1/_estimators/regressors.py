@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
@@ -44,7 +45,8 @@ class Regressor(RegressorMixin, LinearEstimator):
 
     def _losses(self, y: Any, z: Vector) -> Vector:
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
-        return loss.value(as_floats("y", y), z)
+        with np.errstate(over="ignore"):  # an infinite loss rules that alpha out
+            return loss.value(as_floats("y", y), z)
 
     def _set_coefficients(self, fits: list[Fit], classes: Any) -> None:
         self.coef_, self.intercept_ = fits[0].coef, fits[0].intercept
