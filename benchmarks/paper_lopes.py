@@ -255,7 +255,9 @@ def draw_profiles(times, file):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the LIBSVM files")
-    parser.add_argument("--full", action="store_true", help="files over 1 MB too, and up to ten runs")
+    parser.add_argument(
+        "--full", action="store_true", help="files over 1 MB too, and up to ten runs"
+    )
     parser.add_argument("--chart", type=Path, help="draw the performance profiles in this file")
     args = parser.parse_args()
     if not args.folder.is_dir():

@@ -1,5 +1,6 @@
 """Independent answers: the objective in plain NumPy, its optimum by CVXPY, and random problems."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -66,6 +67,35 @@ class Reference:
 
     def optimum(self):
         """The objective at CVXPY's solution: above the true optimum by about 1e-8 of it."""
+        if self.loss == "probit":
+            return self._probit_optimum()
+        return self.objective(*self._cvxpy_solution())
+
+    def _probit_optimum(self):
+        """CVXPY has no probit loss, but the least squares problems of Newton's method will do."""
+        coef, intercept = np.zeros(self.X.shape[1]).clip(self.lower, self.upper), 0.0
+        model, best = copy.copy(self), self.objective(coef, intercept)
+        for _ in range(40):
+            z = self.X @ coef + intercept + self.offset
+            hazard = np.sqrt(2 / np.pi) / special.erfcx(-self.y * z / np.sqrt(2))
+            curvature = np.maximum(hazard * (hazard + self.y * z), 1e-6)
+            model.loss, model.shares = "squared", self.shares * curvature
+            model.y = z + self.y * hazard / curvature
+            new, shift = model._cvxpy_solution()
+            trials = [
+                (
+                    (coef + t * (new - coef)).clip(self.lower, self.upper),
+                    intercept + t * (shift - intercept),
+                )
+                for t in 0.5 ** np.arange(10)
+            ]
+            coef, intercept = min(trials, key=lambda trial: self.objective(*trial))
+            earlier, best = best, min(best, self.objective(coef, intercept))
+            if best > earlier * (1 - 1e-9):
+                break
+        return best
+
+    def _cvxpy_solution(self):
         import cvxpy as cp
 
         w = cp.Variable(self.X.shape[1])
@@ -97,7 +127,7 @@ class Reference:
             cp.Problem(cp.Minimize(self.shares @ losses + self.alpha * penalty), limits).solve(
                 cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
             )
-        return self.objective(w.value.clip(self.lower, self.upper), float(b.value))
+        return w.value.clip(self.lower, self.upper), float(b.value)
 
 
 def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):
