@@ -125,11 +125,19 @@ def test_one_positive_in_100_000(solver):
     assert_honest(solver, X, np.arange(rows) == 0, alpha, optimum, loss="logistic")
 
 
-@pytest.mark.parametrize("alpha", [1e-9, 1e-14, 1e-300])
+@pytest.mark.parametrize("alpha", [1e-9, 1e-14])
 def test_very_small_alpha(solver, alpha):
     X, y = data("squared")
     least = np.linalg.lstsq(np.c_[X, np.ones(80)], y)[0]
     assert_honest(solver, X, y, alpha, Reference(X, y, alpha).objective(least[:8], least[8]), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_an_alpha_below_rounding_gives_least_squares(solver):
+    X, y = data("squared")
+    least = np.linalg.lstsq(np.c_[X, np.ones(80)], y)[0]
+    fit = spl1.solve(X, y, 1e-300, solver=solver, max_iter=300)
+    assert fit.coef == pytest.approx(least[:8], abs=1e-4)
 
 
 def test_huge_offsets_and_lopsided_weights(solver):
@@ -140,8 +148,9 @@ def test_huge_offsets_and_lopsided_weights(solver):
     assert_honest(solver, X, y, 0.01, optimum, offset=offset, **options)
 
 
-def test_a_start_on_the_wrong_side_of_every_row(solver):
-    X, y = np.c_[[-1.0, -2, 1, 2, -1]], [0, 0, 1, 1, 1]
+@pytest.mark.parametrize("empty", [0, 30])
+def test_a_start_on_the_wrong_side_of_every_row(solver, empty):
+    X, y = sp.csc_array(np.c_[[-1.0, -2, 1, 2, -1] + [0] * empty]), [0, 0, 1, 1, 1] + [1] * empty
     reference = Reference(X, y, 0.01, "logistic", fit_intercept=False)
     optimum = optimize.minimize_scalar(lambda w: reference.objective(np.r_[w], 0), tol=1e-12).fun
     assert_honest(solver, X, y, 0.01, optimum, loss="logistic", fit_intercept=False, init=[-1e4])

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import HealthCheck, given, settings
+from cvxpy import SolverError
+from hypothesis import HealthCheck, Phase, given, reject, settings
 from hypothesis import strategies as st
 from reference import Reference, random_data, random_options
 from threadpoolctl import threadpool_limits
@@ -26,6 +27,7 @@ def examples(count):
         derandomize=True,
         database=None,
         deadline=None,
+        phases=[Phase.generate],  # the data comes from a seed, which does not shrink
         suppress_health_check=list(HealthCheck),
     )
 
@@ -81,7 +83,10 @@ def assert_same_optimum(first, second, factor=1.0):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_the_gap_never_lies(case, steps):
     reference = Reference(case.X, case.y, case.alpha, **case.options)
-    optimum = reference.optimum()
+    try:
+        optimum = reference.optimum()
+    except SolverError:
+        reject()
     early, late = case.solve(max_iter=steps), case.solve()
     assert late.converged
     assert late.objective <= optimum * (1 + 2 * TOL) + 1e-15

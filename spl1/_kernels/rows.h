@@ -11,6 +11,8 @@
 #define LN2 0x1.62e42fefa39efp-1
 #define SQRT2 0x1.6a09e667f3bcdp0
 
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
 INLINE uint64_t to_bits(double x) { uint64_t bits; memcpy(&bits, &x, 8); return bits; }
 INLINE double from_bits(uint64_t bits) { double x; memcpy(&x, &bits, 8); return x; }
 
@@ -96,16 +98,17 @@ VECTORISED(void, logistic_rows,
 /* The mean curvature of the logistic loss between the points where it has `slope` and `aimed`,
  * written over `aimed`; returns its sum. With p and q the two chances of the wrong label, that is
  * the logarithmic mean of p (1 - q) and q (1 - p), which a mix of their geometric and arithmetic
- * means matches closely. q is kept within a factor of 8 of p on the way to 0 or to 1. */
+ * means matches closely. q may come 8 times nearer than p to 0 or to 1, and go 64 times further. */
 VECTORISED(double, logistic_secant_rows,
            (int64_t n, const double *y, const double *weight, const double *slope, double *aimed),
            (n, y, weight, slope, aimed)) {
     double sum[LANES] = {0};
     EACH_LANE(n,
         const double sign = -y[i] / (weight[i] > 0 ? weight[i] : 1);
-        const double p = sign * slope[i] > 1 - 1e-10 ? 1 - 1e-10 : sign * slope[i];
-        const double above = sign * aimed[i] < p / 8 ? p / 8 : sign * aimed[i];
-        const double q = above > (7 + p) / 8 ? (7 + p) / 8 : above;
+        const double p = smaller(sign * slope[i], 1 - 1e-10);
+        const double low = larger(p / 8, 1 - 64 * (1 - p));
+        const double high = smaller(64 * p, 1 - (1 - p) / 8);
+        const double q = smaller(larger(sign * aimed[i], low), high);
         const double a = p * (1 - q);
         const double b = q * (1 - p);
         aimed[i] = weight[i] * (4 * sqrt(a * b) + a + b) * (1. / 6);

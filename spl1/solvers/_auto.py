@@ -94,12 +94,14 @@ def _damped(working: Scan, hessian: Hessian) -> tuple[Penalty, Vector]:
 
     A rare column whose rows are all well fitted has almost no curvature, so the model would let it
     undo their fit for nothing. Damping in proportion to the subgradient keeps a coordinate's step
-    from moving predictions by more than REACH, and vanishes at the optimum.
+    from moving predictions by more than REACH, or than the coordinate does already. It vanishes
+    at the optimum.
     """
     penalty, gradient = working.penalty, working.gradient
     if hessian.volatility is None or not isinstance(penalty, SeparablePenalty):
         return penalty, gradient
-    damping = hessian.volatility * np.abs(penalty.subgradient(working.w, gradient)) / REACH
+    reach = np.maximum(REACH, hessian.volatility * np.abs(working.w))
+    damping = hessian.volatility * np.abs(penalty.subgradient(working.w, gradient)) / reach
     return penalty.damped(damping), gradient - damping * working.w
 
 
