@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from spl1 import _checks as check
 from spl1._continuation import top_of_path
 from spl1._fitting import Controls, fit_alphas
+from spl1._model import Model
 from spl1._problem.losses import Loss
 from spl1._results import Fit, Path, Record
-from spl1._setup import Model, set_up
+from spl1._setup import set_up
 from spl1._threads import share_of_cores
 from spl1.solvers._base import Solver
 from spl1.solvers._choose import choose_solver

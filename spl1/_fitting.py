@@ -72,7 +72,7 @@ def fit_alphas(
         warn_not_converged(" ".join(complaints))
     pointers = np.cumsum([0, *map(len, supports)])
     arrays = np.concatenate(values), np.concatenate(supports), pointers
-    return Path(fits, sp.csr_array(arrays, (len(fits), setup.problem.smooth.size)), setup.shape)
+    return Path(fits, sp.csr_array(arrays, (len(fits), math.prod(setup.shape))), setup.shape)
 
 
 def _summary(setup: Setup, outcome: Outcome) -> Fit:

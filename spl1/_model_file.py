@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._atomic import write_atomically
+from spl1._matrix.wide import zeros
 from spl1._results import Fit
 from spl1._svmlight import check_columns
 
@@ -251,7 +252,7 @@ def _numbers(items: list[Any], name: str, kind: type) -> NDArray[Any]:
 
 def _build(document: Document) -> Any:
     kind, loss, rows, classes = (document[name] for name in ("model", "loss", "rows", "classes"))
-    coef = np.zeros((len(rows), document["width"]))
+    coef = zeros((len(rows), document["width"]))
     for dense, row in zip(coef, rows, strict=True):
         dense[row["columns"]] = row["values"]
     intercept = np.array([row["intercept"] for row in rows], float)

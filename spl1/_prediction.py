@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 from spl1._checks import checked_finite, checked_offset, is_dask_array
 from spl1._matrix import as_matrix
+from spl1._matrix.wide import narrowed
 from spl1._problem.losses import LOSSES, Loss
 from spl1._threads import share_of_cores
 from spl1._typing import Vector
@@ -39,6 +40,8 @@ def _product(X: Any, coef: Vector) -> Vector:
     rows, columns = matrix.shape
     if columns != coef.shape[-1]:
         raise ValueError(f"X has {columns} columns, but the model has {coef.shape[-1]}")
+    matrix, used = narrowed(matrix)
+    coef = coef if used is None else coef[..., used]
     with share_of_cores():
         matrix.check()
         z = np.transpose([matrix.times(np.ascontiguousarray(w)) for w in np.atleast_2d(coef)])

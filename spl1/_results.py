@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
+from spl1._matrix.wide import zeros
 from spl1._prediction import linear_predictions, mean_prediction
 from spl1._problem.losses import Loss
 from spl1._typing import Vector
@@ -133,7 +134,7 @@ class Path(Sequence[Fit]):
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         k = range(len(self))[index]
-        coef, row = np.zeros(self._shape), slice(*self.coefs.indptr[k : k + 2])
+        coef, row = zeros(self._shape), slice(*self.coefs.indptr[k : k + 2])
         coef.flat[self.coefs.indices[row]] = self.coefs.data[row]
         return replace(self._fits[k], coef=coef)
 

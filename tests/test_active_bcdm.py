@@ -11,7 +11,8 @@ from reference import Reference, random_data, random_options
 from scipy import special
 
 import spl1
-from spl1._setup import Model, set_up
+from spl1._model import Model
+from spl1._setup import set_up
 from spl1.solvers import ActiveBCDM, _active_bcdm
 from spl1.solvers._base import Run
 from spl1.solvers._blocks import BlockSteps

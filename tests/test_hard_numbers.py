@@ -1,5 +1,6 @@
 """Extreme data gives the right answer, or a warning with an honest gap, in every solver."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -163,3 +164,29 @@ def test_an_unreachable_tolerance_stops_promptly(solver, loss):
         fit = spl1.solve(X, y, 0.01, loss=loss, solver=solver, tol=0, max_iter=10**9)
     assert fit.gap < 1e-11 * fit.objective
     assert fit.n_iter < 3 * spl1.solve(X, y, 0.01, loss=loss, solver=solver, tol=1e-11).n_iter + 100
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.coo_array])
+@pytest.mark.parametrize(
+    "options", [{}, {"loss": "multinomial", "standardize": True}, {"bounds": (0, 0.1)}]
+)
+def test_hashed_columns_cost_only_what_is_used(form, options):
+    X, y = data("logistic")
+    used, narrow = np.arange(1, 9) * 2**24 - 1, sp.coo_array(X)
+    hashed = form((narrow.data, (narrow.row, used[narrow.col])), shape=(80, 2**27))
+    expected = spl1.solve(X, y, 0.01, tol=1e-10, **options)
+    tracemalloc.start()
+    try:
+        fit = spl1.solve(hashed, y, 0.01, tol=1e-10, **options)
+        assert spl1.solve(hashed, y, 0.01, init=fit, **options).n_iter == 0
+        assert fit.predict(hashed) == pytest.approx(expected.predict(X), abs=1e-5)
+        assert tracemalloc.get_traced_memory()[1] < 2**24
+    finally:
+        tracemalloc.stop()
+    assert fit.coef[..., used] == pytest.approx(expected.coef, abs=1e-5)
+
+
+def test_an_absurd_width_is_refused_at_once():
+    X = sp.csr_array(([1.0], [2**50], [0, 1, 1]), shape=(2, 2**50 + 1))
+    with pytest.raises(ValueError, match="address space"):
+        spl1.solve(X, [0, 1], 0.1)

@@ -9,8 +9,9 @@ from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 
 import spl1
+from spl1._model import Model
 from spl1._problem.coupled import CoupledHessian
-from spl1._setup import Model, set_up
+from spl1._setup import set_up
 
 
 class MultinomialReference(Reference):

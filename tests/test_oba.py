@@ -9,10 +9,11 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
 import spl1
+from spl1._model import Model
 from spl1._problem.hessians import DenseHessian
 from spl1._problem.problem import Scan
 from spl1._problem.separable import SeparablePenalty
-from spl1._setup import Model, set_up
+from spl1._setup import set_up
 from spl1.solvers import OBA
 from spl1.solvers._base import Run
 from spl1.solvers._lbfgs import SecantPairs

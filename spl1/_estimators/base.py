@@ -15,9 +15,9 @@ from spl1._api import alpha_max, solve
 from spl1._estimators.data import Data, checked_matrix, training_data
 from spl1._estimators.parallel import run_all
 from spl1._fitting import Controls
+from spl1._model import Model
 from spl1._prediction import linear_predictions
 from spl1._results import Fit, Record
-from spl1._setup import Model
 from spl1._typing import Vector
 from spl1.solvers._base import Solver
 

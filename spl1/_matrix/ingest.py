@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from spl1._matrix.base import Matrix
 from spl1._matrix.layouts import ByColumns, ByRows, Operator
+from spl1._matrix.wide import is_wide
 
 MOST_ROWS = 2**31 - 1  # copied columns hold their row numbers in 32 bits
 
@@ -60,7 +61,9 @@ def _compressed(X: Any) -> Any:
     value_type = _value_type(X.dtype)
     if X.format not in ("csr", "csc"):
         _check_convertible(X)
-        X = X.astype(value_type, copy=False).tocsc()
+        X = X.astype(value_type, copy=False).asformat(
+            "csr" if is_wide(X.shape[1], X.nnz) else "csc"
+        )
     kind = sp.csc_array if X.format == "csc" else sp.csr_array
     # Filled in by hand, since scipy's constructor would scan the indices and may copy them.
     view = kind.__new__(kind)

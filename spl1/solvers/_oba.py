@@ -181,6 +181,7 @@ class OrthantModel:
 
     def _curvature_along(self, vector: Vector) -> float:
         self.products += 1
+        vector = vector / (np.abs(vector).max(initial=0) or 1)  # so that no product overflows
         return max(dot(vector, self.hessian.times(vector)), 0) / (dot(vector, vector) or 1)
 
     def minimiser(self, moving: Vector, guess: Vector, tol: float, run: Run) -> Vector:
