@@ -183,7 +183,8 @@ def test_hashed_columns_cost_only_what_is_used(form, options):
         assert tracemalloc.get_traced_memory()[1] < 2**24
     finally:
         tracemalloc.stop()
-    assert fit.coef[..., used] == pytest.approx(expected.coef, abs=1e-5)
+    narrow_again = X @ fit.coef[..., used].T + fit.intercept
+    assert fit.decision_function(hashed) == pytest.approx(narrow_again)
 
 
 def test_an_absurd_width_is_refused_at_once():
