@@ -4,11 +4,11 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from spl1._kernels import threads
 
@@ -22,7 +22,7 @@ class _Usage:
         self.lock = threading.Lock()
         self.fits = 0
         self.blas_holders = 0
-        self.blas_limit = ExitStack()
+        self.blas_threads: list[int] = []  # to restore when the last holder has left
 
     def count_fit(self, change: int, cores: int) -> None:
         with self.lock:
@@ -118,8 +118,8 @@ def at_most_threads(count: int) -> AbstractContextManager[None]:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -130,10 +130,13 @@ def serial_blas() -> Iterator[None]:
         with usage.lock:
             usage.blas_holders += 1
             if usage.blas_holders == 1:
-                usage.blas_limit.enter_context(_blas().limit(limits=1))
+                usage.blas_threads = [library.num_threads for library in _blas()]
+                for library in _blas():
+                    library.set_num_threads(1)
         yield
     finally:
         with usage.lock:
             usage.blas_holders -= 1
             if not usage.blas_holders:
-                usage.blas_limit.close()
+                for library, count in zip(_blas(), usage.blas_threads, strict=False):
+                    library.set_num_threads(count)

@@ -250,7 +250,8 @@ def test_a_fit_holds_on_to_nothing(solver):
 
 
 def test_importing_and_fitting_leave_scikit_learn_alone(tmp_path):
-    code = "import spl1, sys; spl1.solve([[0], [1]], [0, 1], 0.1); spl1.show_config(); print(*sys.modules)"
+    code = "import spl1, sys; spl1.solve([[0], [1]], [0, 1], 0.1); "
+    code += "spl1.show_config(); print(*sys.modules)"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
     )

@@ -61,9 +61,8 @@ def _compressed(X: Any) -> Any:
     value_type = _value_type(X.dtype)
     if X.format not in ("csr", "csc"):
         _check_convertible(X)
-        X = X.astype(value_type, copy=False).asformat(
-            "csr" if is_wide(X.shape[1], X.nnz) else "csc"
-        )
+        layout = "csr" if is_wide(X.shape[1], X.nnz) else "csc"
+        X = X.astype(value_type, copy=False).asformat(layout)
     kind = sp.csc_array if X.format == "csc" else sp.csr_array
     # Filled in by hand, since scipy's constructor would scan the indices and may copy them.
     view = kind.__new__(kind)

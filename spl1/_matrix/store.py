@@ -7,7 +7,7 @@ import numpy as np
 
 from spl1._kernels.lines import Lines
 from spl1._kernels.transpose import Selection, copy_dense_columns
-from spl1._typing import NO_COLUMNS, Columns
+from spl1._typing import Columns
 
 # The store holds this many entries, or this share of the matrix if that is more. So a small matrix
 # may be transposed whole, and a large one never comes near to doubling its memory.
@@ -33,22 +33,16 @@ class ColumnStore:
         self.values = np.empty(self.capacity, self.dtype)
         self.indices = np.empty(self.capacity, np.int32) if self.sparse else None
         self.pointers = np.zeros(1, np.int64)
-        self.columns, self.places = NO_COLUMNS, NO_COLUMNS
+        self.ranks = np.zeros(self.n_columns, np.int64)  # one more than a column's place, or zero
         self.lines = Lines(0, self.n_rows, self.values, self.indices, self.pointers)
 
     def find(self, columns: Columns) -> Columns | None:
         """The columns' numbers in `lines`, or None unless all are there."""
-        if not len(self.columns):
-            return None if len(columns) else NO_COLUMNS
-        at = self.columns.searchsorted(columns)
-        return self.places[at] if (self.columns.take(at, mode="clip") == columns).all() else None
+        ranks = self.ranks.take(columns)
+        return ranks - 1 if ranks.all() else None
 
     def missing(self, columns: Columns) -> Columns:
-        if not len(self.columns):
-            return columns
-        return columns[
-            self.columns.take(self.columns.searchsorted(columns), mode="clip") != columns
-        ]
+        return columns[self.ranks.take(columns) == 0]
 
     def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns | None]]:
         """The columns as one piece if they fit in the store, and else as several in turn."""
@@ -64,16 +58,13 @@ class ColumnStore:
         pointers = np.concatenate([self.pointers, self.pointers[-1] + np.cumsum(lengths)])
         if pointers[-1] > self.capacity:
             return False
-        first = len(self.columns)
+        first = len(self.pointers) - 1
         if selection is None:
             copy_dense_columns(self.rows, columns, self.values[pointers[first] : pointers[-1]])
         else:
             selection.copy(pointers[first:-1], self.values, self.indices)
-        merged = np.concatenate([self.columns, columns])
-        order = merged.argsort(kind="stable")
-        self.places = np.concatenate([self.places, np.arange(first, len(merged))])[order]
-        self.columns, self.pointers = merged[order], pointers
-        self.lines = Lines(len(merged), self.n_rows, self.values, self.indices, pointers)
+        self.ranks[columns], self.pointers = np.arange(first + 1, len(pointers)), pointers
+        self.lines = Lines(len(pointers) - 1, self.n_rows, self.values, self.indices, pointers)
         return True
 
     def _count(self, columns: Columns) -> tuple[Columns, Selection | None]:
@@ -91,7 +82,7 @@ class ColumnStore:
             last = int(ends.searchsorted(limit, side="right"))
             self._clear()
             self.add(columns[first:last])
-            yield self.lines, self.places
+            yield self.lines, np.arange(last - first)
             first = last
         if ends[-1] > self.capacity:
             self._clear()
