@@ -119,6 +119,11 @@ class Reference:
             weights = column_weights
         penalty = self.l1_ratio * (np.asarray(weights) @ norms)
         penalty += (1 - self.l1_ratio) / 2 * (column_weights @ cp.square(seen))
+        return self.minimiser(w, losses, penalty), float(b.value)
+
+    def minimiser(self, w, losses, penalty):
+        import cvxpy as cp
+
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
         limits = [w[low] >= self.lower[low]] if low.any() else []
         limits += [w[high] <= self.upper[high]] if high.any() else []
@@ -127,7 +132,7 @@ class Reference:
             cp.Problem(cp.Minimize(self.shares @ losses + self.alpha * penalty), limits).solve(
                 cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
             )
-        return w.value.clip(self.lower, self.upper), float(b.value)
+        return w.value.clip(self.lower, self.upper)
 
 
 def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):

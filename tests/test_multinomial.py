@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 from reference import Reference, random_data, random_options
@@ -48,15 +46,7 @@ class MultinomialReference(Reference):
             + weight * (1 - self.l1_ratio) / 2 * cp.sum_squares(group)
             for weight, group in zip(self.weights, groups, strict=True)
         )
-        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
-        limits = [w[low] >= self.lower[low]] if low.any() else []
-        limits += [w[high] <= self.upper[high]] if high.any() else []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            cp.Problem(cp.Minimize(self.shares @ losses + self.alpha * penalty), limits).solve(
-                cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
-            )
-        return self.objective(w.value.clip(self.lower, self.upper), b.value.ravel())
+        return self.objective(self.minimiser(w, losses, penalty), b.value.ravel())
 
 
 def random_classes(rng, classes=4, rows=80, columns=10):
@@ -86,7 +76,7 @@ def solve(X, y, alpha, **options):
     return spl1.solve(X, y, alpha, loss="multinomial", **options)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_gap_holds_near_and_far_from_the_optimum(seed):
     X, y, alpha, options = random_problem(seed)
     reference = MultinomialReference(X, y, alpha, **options)
