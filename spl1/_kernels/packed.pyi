@@ -21,6 +21,7 @@ def pack(
 class PackedColumns:
     table: np.ndarray
     root: np.ndarray
+    memory: object
     work: float
     def __init__(self, table: np.ndarray, root: np.ndarray, memory: object) -> None: ...
     def image(self, step: Vector, unit: float = 0) -> tuple[np.ndarray, float, float]: ...

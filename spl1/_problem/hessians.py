@@ -11,7 +11,7 @@ from spl1._kernels.gram import gram, gram_work
 from spl1._kernels.packed import PackedColumns
 from spl1._kernels.rows import dot
 from spl1._threads import serial_blas
-from spl1._typing import Vector
+from spl1._typing import Columns, Vector
 
 # Beyond this many columns a dense block takes over 50 MB, and its factorisation too long to
 # keep Ctrl-C waiting.
@@ -37,14 +37,34 @@ class Hessian(ABC):
         """About how fast each diagonal entry's logarithm can change with its coefficient."""
         return None
 
+    def on(self, places: Columns) -> "Hessian":
+        """The block on these of its rows and columns."""
+        return _Block(self, places)
+
     def dense(self) -> "DenseHessian":
         """The same matrix, written out."""
-        matrix = np.array([self.times(unit) for unit in np.eye(self.size)]).reshape(self.size, -1)
+        matrix = np.array([self.times(unit) for unit in np.eye(self.size)]).reshape(
+            self.size, self.size
+        )
         return DenseHessian((matrix + matrix.T) / 2)
 
     def products_to_densify(self) -> float:
         """The time that `dense` takes, counted in products."""
         return self.size if self.size <= LARGEST_DENSE else np.inf
+
+
+class _Block(Hessian):
+    def __init__(self, whole: Hessian, places: Columns) -> None:
+        self.whole, self.places, self.size = whole, places, len(places)
+
+    def times(self, vector: Vector) -> Vector:
+        spread = np.zeros(self.whole.size)
+        spread[self.places] = vector
+        return self.whole.times(spread)[self.places]
+
+    @property
+    def diagonal(self) -> Vector | None:
+        return None if self.whole.diagonal is None else self.whole.diagonal[self.places]
 
 
 class DenseHessian(Hessian):
@@ -57,6 +77,9 @@ class DenseHessian(Hessian):
     @property
     def diagonal(self) -> Vector:
         return self.matrix.diagonal()
+
+    def on(self, places: Columns) -> "DenseHessian":
+        return DenseHessian(self.matrix[np.ix_(places, places)])
 
     def dense(self) -> "DenseHessian":
         return self
@@ -82,6 +105,10 @@ class PackedHessian(Hessian):
     def volatility(self) -> Vector | None:
         return self.columns.table["typical"] if self.exponential else None
 
+    def on(self, places: Columns) -> "PackedHessian":
+        whole = self.columns
+        return PackedHessian(PackedColumns(whole.table[places], whole.root, whole.memory))
+
     def dense(self) -> DenseHessian:
         with serial_blas():
             return DenseHessian(gram(self.columns))
@@ -89,8 +116,10 @@ class PackedHessian(Hessian):
     def products_to_densify(self) -> float:
         if self.size > LARGEST_DENSE:
             return np.inf
-        # A product reads every entry twice, and the Python around it takes as long as 10,000 more.
-        return gram_work(self.columns) / (2 * self.columns.work + 10_000)
+        # A product reads every entry twice and clears the rows. Python adds as much as 10,000 more.
+        return gram_work(self.columns) / (
+            2 * self.columns.work + len(self.columns.root) / 4 + 10_000
+        )
 
 
 def solve_dense(matrix: Vector, target: Vector) -> Vector:

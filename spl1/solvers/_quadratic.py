@@ -24,6 +24,7 @@ from spl1._typing import Vector
 
 MOST_SWEEPS = 500
 MOST_EDGES = 10
+MOST_PRODUCTS = 500
 MOST_REPEATS = 8
 WORTH = 0.3
 SWEEPS_BEFORE_CG = 30
@@ -62,11 +63,20 @@ class Descent(ABC):
             self.w, self.image, self.decrease = w, image, decrease
         return better
 
-    def newton_step(self, interrupted: Callable[[], bool]) -> bool:
-        """Go towards the minimiser on w's face, and return whether an edge got in the way."""
+    def newton_step(self, budget: float, interrupted: Callable[[], bool]) -> bool:
+        """Go towards the minimiser on w's face, and return whether an edge got in the way.
+
+        The direction may take `budget` products, by factorising or else by conjugate gradients.
+        """
         face = self.penalty.face(self.w)
-        direction = face.newton_direction(
-            self.hessian, self.slope(), 0.0, 0.03, 2 * SWEEPS_BEFORE_CG, interrupted
+        direction = np.zeros(len(self.w))
+        hessian = self.hessian.on(face.free)
+        if hessian.products_to_densify() < budget:
+            hessian = hessian.dense()
+        direction[face.free] = (
+            self.penalty.on(face.free)
+            .face(self.w[face.free])
+            .newton_direction(hessian, self.slope()[face.free], 0.0, 0.01, int(budget), interrupted)
         )
         room = face.room(direction)
         # Bending along the edges may gain more than stopping at the first, which always gains.
@@ -243,11 +253,21 @@ def minimise_model(
     descent = _descent(hessian.dense() if dense else hessian, penalty, gradient, start)
     if guess is not None:
         descent.move_if_better(guess)
-    spent, since_newton, last_gain = 0.0, 0, 0.0
+    newton_price = 4 + hessian.size / 40 if dense else SWEEPS_BEFORE_CG
+    spent, last_gain = 0.0, 0.0
+    until_newton = 3 if expected_sweeps > 2 * SWEEPS_BEFORE_CG else newton_price
     for _ in range(MOST_SWEEPS):
         before = descent.decrease
+        if until_newton <= 0:
+            budget = min(2 * max(spent, expected_sweeps), MOST_PRODUCTS)
+            for _ in range(MOST_EDGES if dense and hessian.size < 200 else 1):
+                if not descent.newton_step(budget, interrupted):
+                    break
+            spent += SWEEPS_BEFORE_CG
+            paid = descent.decrease - before > newton_price * last_gain
+            until_newton, last_gain = 3 if paid else newton_price, 0.0
         descent.sweep()
-        spent, since_newton, gain = spent + 1, since_newton + 1, descent.decrease - before
+        spent, until_newton, gain = spent + 1, until_newton - 1, descent.decrease - before
         # Gains fall geometrically, so this estimates the sum of all that are still to come.
         rate = min(gain / last_gain, 0.99) if last_gain > 0 else 0.5
         if not gain * rate / (1 - rate) > accuracy * descent.decrease or interrupted():
@@ -256,9 +276,4 @@ def minimise_model(
         if not dense and spent >= price:
             dense, w, descent = True, descent.w, _descent(hessian.dense(), penalty, gradient, start)
             descent.move_if_better(w)
-        elif since_newton >= (4 + hessian.size / 40 if dense else SWEEPS_BEFORE_CG):
-            for _ in range(MOST_EDGES if dense and hessian.size < 200 else 1):
-                if not descent.newton_step(interrupted):
-                    break
-            spent, since_newton, last_gain = spent + SWEEPS_BEFORE_CG, 0, 0.0
     return descent.w, spent
