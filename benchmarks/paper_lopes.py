@@ -9,6 +9,7 @@ import argparse
 import math
 import time
 import warnings
+from collections import deque
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import peers
 import spl1
+from owlqn import owlqn
 from spl1.solvers import ActiveBCDM
 from timing import TOLERANCES
 
@@ -71,9 +73,9 @@ FIGURES = [
     ("1", "nonnegative", "ActiveBCDM", ["BCDM+IF"]),
     ("2", "nonnegative", "ActiveBCDM", ["UBCDM"]),
     ("3", "lasso", "ActiveBCDM+SO", ["ActiveBCDM"]),
-    ("7", "lasso", "ActiveBCDM+SO", ["BCDM+IF", "UBCDM", "SpaRSA", "glmnet"]),
+    ("7", "lasso", "ActiveBCDM+SO", ["UBCDM", "SpaRSA", "OWL-QN", "glmnet"]),
     ("8", "logistic", "ActiveBCDM+SO", ["ActiveBCDM"]),
-    ("13", "logistic", "ActiveBCDM+SO", ["BCDM+IF", "UBCDM", "SpaRSA", "glmnet", "liblinear"]),
+    ("13", "logistic", "ActiveBCDM+SO", ["UBCDM", "OWL-QN", "liblinear"]),
 ]
 QUICK_BYTES = 1_000_000
 LIMIT = 10  # seconds for one fit
@@ -153,31 +155,43 @@ def variant(solver, problem, seed):
     return fit.objective <= problem.target
 
 
-def sparsa(problem, seed):
-    """The same for SpaRSA (Wright, Nowak and Figueiredo, 2009), with a memory of five."""
-    X, y, (alpha,) = problem.task.X, problem.task.y, problem.task.alphas
-    squared, deadline = problem.task.loss == "squared", time.process_time() + LIMIT
-
-    def evaluate(w):
-        z = X[:, w != 0] @ w[w != 0]
-        losses = (z - y) ** 2 / 2 if squared else np.logaddexp(0, -y * z)
-        return losses.mean() + alpha * np.abs(w).sum(), z
-
-    w, step, gradient = np.zeros((3, X.shape[1]))
-    objective, z = evaluate(w)
-    recent, curvature = [objective], 1.0
-    while objective > problem.target and time.process_time() < deadline:
-        earlier, gradient = gradient, X.T @ (z - y if squared else -y * expit(-y * z)) / len(y)
-        if step.any():  # Barzilai and Borwein's curvature
-            curvature = max(step @ (gradient - earlier) / (step @ step), 1e-30)
-        while True:
-            pulled = w - gradient / curvature
-            step = pulled - pulled.clip(-alpha / curvature, alpha / curvature) - w
-            objective, z = evaluate(w + step)
-            if objective <= max(recent) - 0.005 * curvature * (step @ step):
-                break
+def sparsa(value_and_gradient, size, alpha, memory=5):
+    """SpaRSA, of Wright, Nowak and Figueiredo (2009). Yield each iterate with its objective."""
+    w, curvature = np.zeros(size), 1.0
+    objective, gradient = value_and_gradient(w)
+    recent = deque([objective], maxlen=memory)
+    while True:
+        pulled = w - gradient / curvature
+        step = pulled - pulled.clip(-alpha / curvature, alpha / curvature) - w
+        if not step.any():
+            return
+        value, new_gradient = value_and_gradient(w + step)
+        objective = value + alpha * np.abs(w + step).sum()
+        if objective > max(recent) - 0.005 * curvature * (step @ step):
             curvature *= 2
-        w, recent = w + step, [*recent[-4:], objective]
+            continue
+        curvature = max(step @ (new_gradient - gradient) / (step @ step), 1e-30)  # Barzilai-Borwein
+        w, gradient = w + step, new_gradient
+        recent.append(objective)
+        yield w, objective
+
+
+BASELINES = {"SpaRSA": sparsa, "OWL-QN": owlqn}
+
+
+def baseline(method, problem):
+    """Whether one of the BASELINES reaches the target."""
+    X, y, deadline = problem.task.X, problem.task.y, time.process_time() + LIMIT
+
+    def value_and_gradient(w):
+        z = X @ w
+        if problem.task.loss == "squared":
+            return np.mean((z - y) ** 2) / 2, X.T @ (z - y) / len(y)
+        return np.logaddexp(0, -y * z).mean(), X.T @ (-y * expit(-y * z)) / len(y)
+
+    for _, objective in method(value_and_gradient, X.shape[1], problem.task.alphas[0]):
+        if objective <= problem.target or time.process_time() > deadline:
+            break
     return objective <= problem.target
 
 
@@ -189,9 +203,10 @@ def seconds(method, problem, runs):
         if (tol := next(enough, None)) is None:
             return np.inf
         attempts = [partial(run, tol)] * runs
+    elif method in BASELINES:
+        attempts = [partial(baseline, BASELINES[method], problem)] * runs
     else:
-        reach = sparsa if method == "SpaRSA" else partial(variant, VARIANTS[method])
-        attempts = [partial(reach, problem, seed) for seed in range(runs)]
+        attempts = [partial(variant, VARIANTS[method], problem, seed) for seed in range(runs)]
     began, done = time.process_time(), 0
     while done < runs and time.process_time() - began < ENOUGH:
         if not attempts[done]():
