@@ -55,7 +55,7 @@ def _fit(command: Parser) -> None:
     model.add_argument("--ovr", action="store_true", help="fit each class against the rest")
     model.add_argument("--balanced", action="store_true", help="weigh the classes equally")
     search = command.add_argument_group("cross-validation, on shuffled folds")
-    _grid_options(search, 50, 1e-3)
+    _grid_options(search, 30, 1e-3)
     _option(search, "--folds", "K", _number(int, 2), "default: %(default)s", 5)
     search.add_argument(
         "--rule",

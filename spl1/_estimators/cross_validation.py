@@ -26,7 +26,7 @@ MOST_PREDICTIONS = 2**23  # held at once for a fold: 64 MiB
 @dataclass(repr=False, eq=False)
 class CrossValidated(LinearEstimator):
     _: KW_ONLY
-    alphas: int | ArrayLike = 50
+    alphas: int | ArrayLike = 30
     min_ratio: float = 1e-3
     cv: Any = 5
     scoring: str | Callable[..., float] | None = None
