@@ -23,11 +23,15 @@ def follow(
     problem: Problem, alphas: Sequence[float], start: Point, driver: Driver
 ) -> Iterator[Outcome]:
     """The outcome for each alpha, until time runs out or the callback calls the path off."""
-    guesses: list[tuple[Point, int]] = []
+    guesses: list[Outcome] = []
     for k, alpha in enumerate(alphas):
         if not guesses and driver.solver._looks_ahead and problem.smooth.batches_gradients:
             guesses = _look_ahead(problem, alphas[k : k + LOOK_AHEAD], start, driver)
-        outcome = driver.solve(problem.at(alpha), *guesses.pop(0) if guesses else (start, 0))
+        if guesses:
+            guess = guesses.pop(0)
+            outcome = driver.solve(problem.at(alpha), guess.point, guess.history)
+        else:
+            outcome = driver.solve(problem.at(alpha), start)
         yield outcome
         if outcome.called_off or driver.run.expired():
             return
@@ -37,8 +41,8 @@ def follow(
 
 def _look_ahead(
     problem: Problem, alphas: Sequence[float], start: Point, driver: Driver
-) -> list[tuple[Point, int]]:
-    """Solutions on the likeliest columns, with their iteration counts, up to the first that fails.
+) -> list[Outcome]:
+    """Solutions on the likeliest columns, up to the first that fails on the others.
 
     Where a pass over X is bound by memory, the whole gradients of several points cost little more
     than that of one. The driver then finds each of these points certified for all columns, or
@@ -57,7 +61,7 @@ def _look_ahead(
     problem.smooth.compute_gradients([outcome.point for outcome in outcomes])
     guesses = []
     for alpha, outcome in zip(alphas, outcomes, strict=False):
-        guesses.append((outcome.point, outcome.history[-1].iteration))
+        guesses.append(outcome)
         if certify(problem.at(alpha), outcome.point).error > driver.run.tol:
             break
     return guesses

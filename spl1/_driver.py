@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -37,19 +37,25 @@ class Driver:
     began: float = 0.0
     observe: Callable[[Record], Any] | None = None
 
-    def solve(self, problem: Problem, start: Point, spent: int = 0) -> Outcome:
-        """Step from `start`, which took `spent` iterations to find, until it is time to stop."""
-        history: list[Record] = []
+    def solve(self, problem: Problem, start: Point, scouted: Sequence[Record] = ()) -> Outcome:
+        """Step from `start` until it is time to stop.
+
+        `scouted` is the history of a fit on fewer columns that led to `start`. Its gaps say nothing
+        about this problem.
+        """
+        history = [replace(record, gap=math.nan) for record in scouted[:-1]]
+        stop_asked = any([self.observe(record) for record in history if self.observe])  # noqa: C419
         progress = _Progress()
-        steps = chain([Step(start)], self.solver._steps(problem, start, self.run))
+        first = Step(start, scouted[-1].counts if scouted else {})
+        steps = chain([first], self.solver._steps(problem, start, self.run))
         shortfall, called_off = "the solver can find no better point", False
-        for iteration, (point, counts, wants_proof) in enumerate(steps, spent):
+        for iteration, (point, counts, wants_proof) in enumerate(steps, len(history)):
             proof = certify(problem, point) if wants_proof else None
             objective = proof.objective if proof else problem.objective(point)
             seconds, gap = time.perf_counter() - self.began, proof.gap if proof else math.nan
             alpha, nonzeros = problem.penalty.alpha, len(point.support)
             history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {**counts}))
-            called_off = bool(self.observe and self.observe(history[-1]))
+            called_off = bool(self.observe and self.observe(history[-1])) or stop_asked
             if proof and proof.error <= self.run.tol:
                 return Outcome(point, proof, history, None, called_off)
             progress.note(point, objective, proof)

@@ -97,8 +97,15 @@ class ByRows(_ByLines):
 
     def _adopt(self, source: Any) -> None:
         super()._adopt(source)
-        self.store = ColumnStore(self.lines, self.shape, source.dtype, sp.issparse(source))
+        self._store: ColumnStore | None = None
         self.generous = True
+
+    @property
+    def store(self) -> ColumnStore:
+        if self._store is None:
+            sparse = sp.issparse(self.source)
+            self._store = ColumnStore(self.lines, self.shape, self.source.dtype, sparse)
+        return self._store
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[Lines, Columns | None]]:
         wanted = np.arange(self.shape[1]) if columns is None else columns
