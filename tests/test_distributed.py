@@ -152,6 +152,17 @@ def test_a_large_working_set_uses_hessian_vector_products(monkeypatch, rounds):
     assert "curvature_product" in dict(rounds)
 
 
+@pytest.mark.parametrize("cheap", [0, 12])
+def test_an_old_gram_matrix_is_reused_but_not_for_ever(monkeypatch, rounds, cheap):
+    monkeypatch.setattr(_samples, "CHEAP", cheap)
+    X, y = data()
+    X[:, :3] += 1e6
+    fit = spl1.solve(blocks(X), y, 1e-3, loss="logistic", tol=1e-6, max_iter=25)
+    assert_optimal(fit, X, y, 1e-3, loss="logistic")
+    sums = [name for name, _ in rounds].count("sum_tail")
+    assert sums == fit.n_iter if cheap else fit.n_iter / 4 <= sums < fit.n_iter
+
+
 def test_rounds_are_few_and_their_answers_do_not_grow_with_the_rows(rounds):
     X, y = data(rows=20_000)
     fit = spl1.solve(blocks(X, (5000,) * 4), y, 0.01, loss="logistic")

@@ -21,6 +21,10 @@ FLOAT32_RIDGE = 1e-6
 DENSE_ENTRIES_AT_ONCE = 2**22
 
 
+class SummedHessian(DenseHessian):
+    volatility: Vector | None = None
+
+
 class Gram:
     """X' diag(curvature) X at one state, centred or not, on the columns asked for so far.
 
@@ -62,7 +66,7 @@ class Gram:
         self.columns = columns
         self.triangle = np.concatenate([self.triangle, tail]) if first else tail
 
-    def block(self, columns: Columns, total: float, diagonal: Vector | None) -> DenseHessian:
+    def block(self, columns: Columns, total: float, diagonal: Vector | None) -> SummedHessian:
         """The block, scaled to another state's total curvature and, unless NaN, to its diagonal.
 
         The columns' correlations change much more slowly than their curvatures do.
@@ -75,7 +79,7 @@ class Gram:
             np.divide(diagonal, own, ratios, where=(own > 0) & (diagonal > 0))
         matrix = np.empty((len(columns), len(columns)))
         unpack(self.triangle, places, np.sqrt(ratios), matrix)
-        return DenseHessian(matrix)
+        return SummedHessian(matrix)
 
 
 def sum_tail(

@@ -24,8 +24,12 @@ from spl1.distributed._rounds import Remote, Shards
 from spl1.distributed._shard import Image, Moments, Report, Shard, add_each
 
 # A Gram matrix, scaled to each new diagonal, serves until the rows' curvature has moved by this
-# share of its total.
-STALE = 0.15
+# share of its total, and for this many steps at most: ill-conditioned problems need the true one.
+STALE, MOST_REUSES = 0.15, 3
+# On up to this many columns a new one costs little more than the round, and often saves several.
+CHEAP = 256
+# Steps are damped on columns that have entries in less than about this share of the rows.
+RARE = 0.2
 
 
 @dataclass
@@ -54,17 +58,23 @@ class DistributedSamples:
     """The workers never scale their columns: `scale` is applied here, on the way out and back."""
 
     norms: Vector
+    _typical: Vector  # the size of a rare column's entries; zero for the others
 
     def __init__(self, shards: Shards, loss: Loss, shape: tuple[int, int]) -> None:
         self.shards, self.loss, self.shape = shards, loss, shape
         self.scale: Vector | None = None
         self._watched, self._places = NO_COLUMNS, Remote(Shard.places, NO_COLUMNS)
         self._gram: Gram | None = None
+        self._reuses = 0
 
     def survey(self, vector: Slopes) -> Vector:
         state = vector.state
         products, self.norms = self.shards.ask(add_each, Shard.survey, state.rows)
         state.report, state.columns = state.report._replace(products=products), None
+        if self.loss._exponential:
+            sizes, squares = self.norms / self.shape[0], products[2] / (state.report.sums[2] or 1)
+            rare = (sizes > 0) & (sizes * sizes < RARE * squares)
+            self._typical = np.divide(squares, sizes, np.zeros(len(sizes)), where=rare)
         return self.correlate(vector, None)
 
     def standardize(self) -> Vector:
@@ -125,17 +135,25 @@ class DistributedSamples:
         if not 0 < len(columns) <= MOST_COLUMNS or not total > 0:
             return None
         gram = self._gram
-        limit = 0 if fresh else STALE * total
+        exact = fresh or len(columns) <= CHEAP or self._reuses == MOST_REUSES
+        limit = 0 if exact else STALE * total
         if gram is None or self._moved(state, gram) > limit or not gram.has_room_for(columns):
             gram = self._gram = Gram(self.shards, state.rows, total, centred)
+            self._reuses = 0
         if len(new := gram.missing(columns)):
             new = new[np.argsort(-self.norms[new] / self._scaled(np.ones(len(new)), new))]
             order = np.concatenate([gram.columns, new])
             scale = self._scaled(np.ones(len(order)), order)
             means = centred * self._products(state, order)[1] / total
             gram.extend(order, means, self.norms[order] / scale / self.shape[0], scale)
-        diagonal = self._diagonal(state, columns, centred) if self._moved(state, gram) else None
-        return gram.block(columns, total, diagonal)
+        stale = self._moved(state, gram) > 0
+        self._reuses += stale
+        block = gram.block(
+            columns, total, self._diagonal(state, columns, centred) if stale else None
+        )
+        if self.loss._exponential:
+            block.volatility = self._scaled(self._typical[columns], columns)
+        return block
 
     def _diagonal(self, state: State, columns: Columns, centred: bool) -> Vector:
         """The Hessian's diagonal, with NaN where a large mean cancels it."""
