@@ -13,6 +13,7 @@ import tracemalloc
 import warnings
 from contextlib import contextmanager
 from itertools import pairwise
+from operator import attrgetter
 from unittest import mock
 
 import dask
@@ -20,7 +21,7 @@ import dask.array as da
 import numpy as np
 import psutil
 import scipy.sparse as sp
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, futures_of, get_client, wait
 from scipy.special import expit
 
 import corpus
@@ -118,7 +119,7 @@ def growth(options):
         made = [dask.delayed(clicks, nout=2)(k + 1, height) for k in range(options.blocks)]
         X = on_workers([block for block, _ in made], [height] * len(made), 100_000)
         y = persisted(da.concatenate([da.from_delayed(y, (height,), float) for _, y in made]))
-        entries = sum(dask.compute(*(block.nnz for block in X.to_delayed().ravel())))
+        entries = sum(f.result() for f in get_client().map(attrgetter("nnz"), futures_of(X)))
         alpha = options.ratio * spl1.alpha_max(X, y, loss="logistic")
 
         def fit(X=X, y=y, alpha=alpha):
@@ -184,7 +185,7 @@ def main():
     parser.add_argument("--ratio", type=float, default=0.01, help="alpha over alpha_max")
     parser.add_argument("--blocks", type=int, default=8)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--limit", type=float, default=15, help="seconds for a fit by dask-glm")
+    parser.add_argument("--limit", type=float, default=5, help="seconds for a fit by dask-glm")
     options = parser.parse_args()
     loopback = {"host": "127.0.0.1", "dashboard_address": None}
     loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # for its health page

@@ -14,7 +14,7 @@ from .threads cimport Index, Job, Split, parts_for, split_evenly
 import numpy as np
 
 cdef enum:
-    TILE = 64  # so that reading a triangle downwards reuses its cache lines
+    TILE = 64  # so that reading a matrix downwards reuses its cache lines
 
 
 cdef inline Index row_start(Index i) noexcept nogil:
@@ -185,13 +185,19 @@ def unpack(
 ):
     """out = the symmetric matrix's rows and columns at these places * outer(factors, factors)"""
     cdef Index count = places.shape[0], tiles = (count + TILE - 1) // TILE
-    cdef Index tile, top, left, i, j, high
-    cdef double entry
+    cdef Index tile, top, left, i, j
+    cdef const double* row
+    cdef double pair[2]
     with nogil:
+        # Read each row of the triangle while it is in the cache. Of out[i, j] and out[j, i], the
+        # one in the row of the later place is then right.
+        for i in range(count):
+            row = &triangle[row_start(places[i])]
+            for j in range(count):
+                out[i, j] = factors[i] * factors[j] * row[min(places[i], places[j])]
         for tile in range(tiles * tiles):
             top, left = tile // tiles * TILE, tile % tiles * TILE
             for i in range(top, min(top + TILE, count)):
-                for j in range(left, min(left + TILE, count)):
-                    high = max(places[i], places[j])
-                    entry = triangle[row_start(high) + places[i] + places[j] - high]
-                    out[i, j] = factors[i] * factors[j] * entry
+                for j in range(left, min(left + TILE, i)):
+                    pair[0], pair[1] = out[i, j], out[j, i]
+                    out[i, j] = out[j, i] = pair[<int> (places[j] > places[i])]
