@@ -156,9 +156,10 @@ def test_a_large_working_set_uses_hessian_vector_products(monkeypatch, rounds):
 def test_an_old_gram_matrix_is_reused_but_not_for_ever(monkeypatch, rounds, cheap):
     monkeypatch.setattr(_samples, "CHEAP", cheap)
     X, y = data()
-    X[:, :3] += 1e6
+    expected = spl1.solve(X, y, 1e-3, loss="logistic", tol=1e-8)
+    X[:, :3] += 1e6  # which the intercept makes up for
     fit = spl1.solve(blocks(X), y, 1e-3, loss="logistic", tol=1e-6, max_iter=25)
-    assert_optimal(fit, X, y, 1e-3, loss="logistic")
+    assert fit.objective == pytest.approx(expected.objective, rel=1e-6)
     sums = [name for name, _ in rounds].count("sum_tail")
     assert sums == fit.n_iter if cheap else fit.n_iter / 4 <= sums < fit.n_iter
 
