@@ -3,6 +3,7 @@
 Each one's tolerance is tightened until its mean held-out error at every alpha, and the objective of
 its final model, are within --accuracy (relative) of those from fits that spl1 certifies to 1e-9.
 Its time is that of the first fit to get there. Conversion to its favourite layout is off the clock.
+The defaults take under a minute. With --alphas 50 --folds 5, scikit-learn takes minutes.
 """
 
 import argparse
@@ -53,11 +54,11 @@ def seconds_to_accuracy(name, model, exact, X, y, arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", default="words", help="a shape of reviews, or a file")
-    parser.add_argument("--alphas", type=int, default=50)
+    parser.add_argument("--alphas", type=int, default=10)
     parser.add_argument("--min-ratio", type=float, default=0.01)
-    parser.add_argument("--folds", type=int, default=5)
+    parser.add_argument("--folds", type=int, default=2)
     parser.add_argument("--jobs", type=int, default=-1, help="n_jobs of both (default: all cores)")
-    parser.add_argument("--accuracy", type=float, default=1e-4)
+    parser.add_argument("--accuracy", type=float, default=1e-3)
     parser.add_argument("--first-tol", type=float, default=1e-2, help="the loosest one to try")
     arguments = parser.parse_args()
 
