@@ -125,7 +125,7 @@ def growth(options):
         def fit(X=X, y=y, alpha=alpha):
             return spl1.solve(X, y, alpha, loss="logistic")
 
-        seconds, _ = timed(fit, 2)
+        seconds, _ = timed(fit, 1)
         tracemalloc.start()
         with traffic() as counts:
             result = fit()
@@ -164,7 +164,7 @@ def beside_dask_glm(options):
         "dask-glm admm": lambda tol: theirs(algorithms.admm, abstol=tol / 100, reltol=tol),
     }
     for name, fit in fits.items():
-        for tol in timing.TOLERANCES:
+        for tol in timing.TOLERANCES[::2]:
             seconds, w = timed(lambda fit=fit, tol=tol: fit(tol), 1)
             objective = np.logaddexp(0, (1 - 2 * b) * (A @ w)).mean() + alpha * np.abs(w).sum()
             if (excess := objective / optimum - 1) <= timing.ACCURACY or seconds[0] > options.limit:
@@ -181,7 +181,7 @@ def main():
     )
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", default="sentences", help="for overhead: see race.py")
-    parser.add_argument("--rows", type=int, nargs="+", default=[200_000, 2_000_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--ratio", type=float, default=0.01, help="alpha over alpha_max")
     parser.add_argument("--blocks", type=int, default=8)
     parser.add_argument("--workers", type=int, default=2)
