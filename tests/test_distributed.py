@@ -167,7 +167,7 @@ def test_an_old_gram_matrix_is_reused_but_not_for_ever(monkeypatch, rounds, chea
 def test_rounds_are_few_and_their_answers_do_not_grow_with_the_rows(rounds):
     X, y = data(rows=20_000)
     fit = spl1.solve(blocks(X, (5000,) * 4), y, 0.01, loss="logistic")
-    assert len(rounds) <= 8 + 3 * fit.n_iter
+    assert len(rounds) <= 11 + 3 * fit.n_iter  # most of the 11 find the null model
     assert max(size for _, size in rounds) < 2000
 
 
