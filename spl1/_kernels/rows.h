@@ -130,7 +130,7 @@ VECTORISED(double, squared_slack_rows,
 }
 
 /* The same sum for the logistic loss, without the loss. With p = -y u the conjugate is
- * p log(p) + (1 - p) log(1 - p), and infinite unless 0 <= p <= 1. */
+ * p log(p) + (1 - p) log(1 - p), and infinite unless 0 <= p <= 1, to rounding. */
 VECTORISED(double, logistic_slack_rows,
            (int64_t n, const double *y, const double *weight, const double *z, const double *dual,
             double scale),
@@ -138,11 +138,11 @@ VECTORISED(double, logistic_slack_rows,
     double sum[LANES] = {0};
     EACH_LANE(n,
         const double raw = -y[i] * scale * dual[i] / (weight[i] > 0 ? weight[i] : 1);
-        const double p = raw > 1 ? 1 : raw;
+        const double p = smaller(larger(raw, 0), 1);
         const double q = 1 - p;
         const double lost = (1 - q) - p; /* the rounding error of q, which matters for tiny p */
         const double term = x_log_x(p) + x_log_x(q) + lost + p * y[i] * z[i];
-        sum[lane] += (raw >= 0) & (raw <= 1 + 0x1p-50) ? weight[i] * term : INFINITY);
+        sum[lane] += (raw >= -0x1p-70) & (raw <= 1 + 0x1p-50) ? weight[i] * term : INFINITY);
     return lane_sum_d(sum);
 }
 

@@ -14,8 +14,7 @@ def sweep_gram(
 ) -> float: ...
 
 class PackedSweeps:
-    work: float
-    def __init__(self, pack: PackedColumns, dense_only: bool = False) -> None: ...
+    def __init__(self, pack: PackedColumns) -> None: ...
     def sweep(
         self,
         penalty: SeparableKernel,

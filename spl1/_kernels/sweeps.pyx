@@ -1,7 +1,8 @@
 """Coordinate descent on  gradient @ d + d @ H @ d / 2 + penalty(start + d)."""
 
+from libc.math cimport INFINITY, log2f
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .packed cimport Column, PackedColumns, column_add, column_dot, column_work, split_columns
 from .separable cimport SeparableKernel, Terms, relax, term_at
@@ -16,6 +17,18 @@ cdef double DEPTH = 4
 cdef int FEWEST_ROUNDS = 4, MOST_ROUNDS = 64
 # Threads are given up once more than one round in this many has been undone.
 cdef int UNDONE_COST = 3
+# Short columns are shuffled in runs of this much work, so that memory is still read in streams.
+cdef double RUN_WORK = 8000
+# The focus is this share of the work. Passes over it go on while they gain this share of what the
+# whole pass did for the same work, and until they have cost as much as it did.
+cdef double FOCUS = 0.15, WORTH = 0.3
+cdef enum:
+    GRADES = 128  # of merit, each half of a binary order of magnitude
+def tune(**k):
+    global RUN_WORK, DEPTH, FEWEST_ROUNDS, FOCUS, WORTH, UNDONE_COST
+    RUN_WORK, DEPTH, FEWEST_ROUNDS = k.get("run", 8000), k.get("depth", 4), k.get("rounds", 4)
+    FOCUS, WORTH, UNDONE_COST = k.get("focus", .15), k.get("worth", .3), k.get("undone", 3)
+STATS = [0, 0, 0]
 
 
 def sweep_gram(
@@ -36,83 +49,147 @@ def sweep_gram(
     return gain
 
 
+cdef int threads_for(double work, Index n_rows) noexcept:
+    """Threads pay only where each has more entries to sweep than rows to copy and merge."""
+    return <int> max(1, min(parts_for(work / FEWEST_ROUNDS), work / (2 * n_rows + 2)))
+
+
 cdef class PackedSweeps(Job):
     """Sweeps with H = A'A, on the image of d.
 
-    Each sweep takes the columns in a new random order. Where they share one strong direction, as
+    A sweep is a pass over all columns, and then passes over its *focus*: those that have lately
+    gained the most for their work. What converges slowly is nearly always a few columns, such as
+    the commonest words or near copies of each other.
+
+    Each pass takes the columns in a new random order. Where they share one strong direction, as
     word counts share the length of the document, that needs far fewer sweeps than a fixed order.
 
-    A sweep goes in rounds. In each, every thread relaxes its own run of columns against its own
-    copy of the image, and the changes are then added up. Changes that overlap gain less together
-    than apart, by exactly their inner product. A round that loses over half of its gain that way
-    is undone, and done again on one thread. So every sweep is a descent.
+    A pass goes in rounds. In each, every thread relaxes its own columns against its own copy of the
+    image, and the changes are then added up. Changes that overlap gain less together than apart, by
+    exactly their inner product. A round that loses over half of its gain that way is undone, and
+    done again on one thread. So every pass is a descent.
     """
 
-    cdef readonly double work  # of one sweep
     cdef PackedColumns pack
-    cdef Index count
-    cdef Terms terms
-    cdef int threads, rounds
-    cdef Index patience  # with rounds that have to be undone
-    cdef Index[::1] cuts, order
     cdef uint64_t random
+    cdef Index patience  # with rounds that have to be undone
+    cdef double[::1] merits, gained, saved
     cdef float[:, ::1] copies
-    cdef double[::1] saved
+    # The plan of a pass.
+    cdef Index count, n_runs
+    cdef double work
+    cdef int threads, rounds
+    cdef Index[:, ::1] runs  # the first column of each, and one past its last
+    cdef Index[::1] order, cuts
+    # The operands of a sweep, and each thread's state in a round.
+    cdef Terms terms
     cdef const double* gradient
     cdef double* w
-    cdef const float* base
-    cdef double unit
+    cdef float* base
+    cdef double along, unit
     cdef float* images[MAX_PARTS]
     cdef bint started[MAX_PARTS]
     cdef double alongs[MAX_PARTS]
     cdef double gains[MAX_PARTS]
 
-    def __init__(self, PackedColumns pack, bint dense_only=False):
-        cdef Index j
-        self.pack, self.random, self.order = pack, pack.count, np.empty(pack.count + 1, np.int64)
-        for j in range(pack.count):
-            if not (dense_only and pack.columns[j].rows):
-                self.order[self.count] = j
-                self.count += 1
-                self.work += column_work(pack.columns + j)
-        cdef double depth = self.work / (pack.n_rows + 1)
-        self.threads = <int> max(1, min(parts_for(self.work / FEWEST_ROUNDS), depth / 2))
-        self.rounds = 1
-        if self.threads > 1:
-            self.rounds = <int> min(max(depth / (DEPTH * self.threads), FEWEST_ROUNDS), MOST_ROUNDS)
-            self.copies = np.empty((self.threads, pack.n_rows), np.float32)
-            self.saved = np.empty(pack.count + 1)
-        self.patience = 2 * UNDONE_COST if self.threads > 1 else 0
-        self.cuts = np.empty(self.rounds * self.threads + 1, np.int64)
-
-    cdef void shuffle(self) noexcept:
-        cdef Index j, other
-        for j in range(1, self.count):
-            self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL  # Knuth's
-            other = ((self.random >> 32) * (j + 1)) >> 32
-            self.order[j], self.order[other] = self.order[other], self.order[j]
-        split_columns(
-            self.pack.columns, &self.order[0], self.count, self.work, &self.cuts[0],
-            self.rounds * self.threads,
-        )
+    def __init__(self, PackedColumns pack):
+        cdef int threads = threads_for(pack.work, pack.n_rows)
+        self.pack, self.random, self.patience = pack, pack.count, 2 * UNDONE_COST
+        self.merits, self.gained, self.saved = np.zeros((3, pack.count + 1))
+        self.runs = np.empty((pack.count + 1, 2), np.int64)
+        self.order = np.empty(pack.count + 1, np.int64)
+        self.cuts = np.empty(threads * MOST_ROUNDS + 1, np.int64)
+        self.copies = np.empty((threads, pack.n_rows if threads > 1 else 1), np.float32)
 
     def sweep(
         self, SeparableKernel penalty, const double[::1] gradient, double[::1] w, float[::1] u,
         double along, double unit,
     ):
         """Update w and u in place, and return the decrease and the image's new `along`."""
+        if not self.pack.count:
+            return 0.0, along
+        self.terms, self.gradient, self.w = penalty.terms, &gradient[0], &w[0]
+        self.base, self.along, self.unit = &u[0], along, unit
+        self.plan(-INFINITY)
+        cdef double whole = self.one_pass(), total = whole, gain
+        if whole > 0:
+            self.plan(self.merit_of_focus(whole))
+            for _ in range(<int> (1 / FOCUS) if self.count else 0):
+                gain = self.one_pass()
+                total += gain
+                if not gain * self.pack.work > WORTH * whole * self.work:
+                    break
+        return total, self.along
+
+    cdef double merit_of_focus(self, double whole) noexcept:
+        """Count the last pass's gains into the merits, and find the least that makes the focus."""
+        cdef double works[GRADES]
+        cdef double work, share = self.pack.work / whole
+        cdef Index j
+        cdef int grade
+        memset(works, 0, sizeof(works))
+        for j in range(self.pack.count):
+            work = column_work(self.pack.columns + j)
+            self.merits[j] = self.merits[j] / 2 + self.gained[j] * share / work  # one on average
+            if self.merits[j] > 1e-6:
+                works[min(<int> (2 * log2f(self.merits[j]) + GRADES // 2), GRADES - 1)] += work
+        work = 0
+        for grade in range(GRADES - 1, -1, -1):
+            work += works[grade]
+            if work > FOCUS * self.pack.work:
+                return 2 ** ((grade + 1 - GRADES // 2) / 2.0)
+        return 1e-6
+
+    cdef void plan(self, double least_merit) noexcept:
+        """Gather the columns of at least this merit into runs, and share out the work."""
+        cdef Index j
+        cdef double work, run_work = RUN_WORK
+        self.count = self.n_runs = self.work = 0
+        for j in range(self.pack.count):
+            if self.merits[j] < least_merit:
+                run_work = RUN_WORK
+                continue
+            if run_work >= RUN_WORK or not self.pack.columns[j].rows:
+                self.runs[self.n_runs, 0], run_work = j, 0
+                self.n_runs += 1
+            self.runs[self.n_runs - 1, 1], work = j + 1, column_work(self.pack.columns + j)
+            run_work, self.work, self.count = run_work + work, self.work + work, self.count + 1
+        self.threads = min(threads_for(self.work, self.pack.n_rows), self.copies.shape[0])
+        work = self.work / (DEPTH * self.threads * (self.pack.n_rows + 1))
+        self.rounds = <int> min(max(work, FEWEST_ROUNDS), MOST_ROUNDS) if self.threads > 1 else 1
+
+    cdef void shuffle(self) noexcept:
+        """Draw a new order for the runs, and cut it into the threads' shares of the rounds."""
+        cdef Index j, other, place = 0
+        for j in range(1, self.n_runs):
+            self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL  # Knuth's
+            other = ((self.random >> 32) * (j + 1)) >> 32
+            self.runs[j, 0], self.runs[other, 0] = self.runs[other, 0], self.runs[j, 0]
+            self.runs[j, 1], self.runs[other, 1] = self.runs[other, 1], self.runs[j, 1]
+        for other in range(self.n_runs):
+            for j in range(self.runs[other, 0], self.runs[other, 1]):
+                self.order[place] = j
+                place += 1
+        split_columns(
+            self.pack.columns, &self.order[0], self.count, self.work, &self.cuts[0],
+            self.rounds * self.threads,
+        )
+
+    cdef double one_pass(self) except? -1:
         cdef double gain = 0
         cdef int number
-        self.terms, self.gradient, self.w, self.unit = penalty.terms, &gradient[0], &w[0], unit
         self.shuffle()
         for number in range(self.rounds):
-            if self.patience > 0 and self.round_in_parallel(number, &u[0], along):
+            if self.threads > 1 and self.patience > 0 and self.round_in_parallel(number):
                 self.patience += 1
+                STATS[0] += 1
             else:
-                self.patience -= UNDONE_COST
-                self.round_in_place(number, &u[0], along)
-            gain, along = gain + self.gains[0], self.alongs[0]
-        return gain, along
+                STATS[1] += self.threads > 1 and self.patience > 0
+                STATS[2] += self.threads > 1 and self.patience <= 0
+                self.patience -= UNDONE_COST if self.threads > 1 else 0
+                self.round_in_place(number)
+            gain, self.along = gain + self.gains[0], self.alongs[0]
+        return gain
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef float* u = self.images[part]
@@ -126,10 +203,12 @@ cdef class PackedSweeps(Job):
             j = self.order[place]
             column = self.pack.columns + j
             slope = (column_dot(column, u) - column.along * along) * column.scale * self.unit
+            self.gained[j] = 0
             step = relax(
                 term_at(&self.terms, j), self.w + j, self.gradient[j] + slope, column.curvature,
-                &gain,
+                &self.gained[j],
             )
+            gain += self.gained[j]
             if step != 0 and column.curvature > 0:
                 step *= column.scale / self.unit
                 column_add(column, step, u)
@@ -137,26 +216,26 @@ cdef class PackedSweeps(Job):
         self.alongs[part] = along
         self.gains[part] += gain
 
-    cdef int round_in_place(self, int number, float* u, double along) except -1:
+    cdef int round_in_place(self, int number) except -1:
         cdef Split split
         split.parts, split.work = 1, self.work / self.rounds
         split.cuts[0] = self.cuts[number * self.threads]
         split.cuts[1] = self.cuts[(number + 1) * self.threads]
-        self.images[0], self.started[0], self.alongs[0], self.gains[0] = u, True, along, 0
+        self.images[0], self.started[0] = self.base, True
+        self.alongs[0], self.gains[0] = self.along, 0
         return self.execute(&split)
 
-    cdef bint round_in_parallel(self, int number, float* u, double along) except -1:
+    cdef bint round_in_parallel(self, int number) except -1:
         """Run a round on all threads. Unless it is undone, part 0 ends with the merged result."""
         cdef Split split
         cdef Index place, n = self.pack.n_rows
         cdef int part
-        cdef double overlap = 0, gain = 0
+        cdef double overlap = 0, gain = 0, along = self.along
         split.parts, split.work = self.threads, self.work / self.rounds
         for part in range(self.threads + 1):
             split.cuts[part] = self.cuts[number * self.threads + part]
         for place in range(split.cuts[0], split.cuts[self.threads]):
             self.saved[place] = self.w[self.order[place]]
-        self.base = u
         for part in range(self.threads):
             self.images[part], self.started[part] = &self.copies[part, 0], False
             self.alongs[part], self.gains[part] = along, 0
@@ -164,7 +243,7 @@ cdef class PackedSweeps(Job):
         with nogil:
             gain = self.gains[0]
             for part in range(1, self.threads):
-                overlap += merge_change(n, u, self.images[part], self.images[0])
+                overlap += merge_change(n, self.base, self.images[part], self.images[0])
                 overlap -= (self.alongs[0] - along) * (self.alongs[part] - along)
                 self.alongs[0] += self.alongs[part] - along
                 gain += self.gains[part]
@@ -173,5 +252,5 @@ cdef class PackedSweeps(Job):
                 for place in range(split.cuts[0], split.cuts[self.threads]):
                     self.w[self.order[place]] = self.saved[place]
                 return False
-            memcpy(u, self.images[0], n * sizeof(float))
+            memcpy(self.base, self.images[0], n * sizeof(float))
         return True

@@ -175,6 +175,7 @@ class LinearDual(LossDual):
         self.model, self.state, self.sums, self.image = model, state, sums, image
         self.mass, self.intercept = mass, intercept
         self.whole: Vector | None = None
+        self.partial = NO_COLUMNS, NO_VALUES  # the last part of the gradient that was asked for
 
     @cached_property
     def vector(self) -> Handle:
@@ -187,7 +188,9 @@ class LinearDual(LossDual):
 
     def gradient(self, columns: Columns | None = None) -> Vector:
         if columns is not None and self.whole is None:
-            return self.model.samples.correlate(self.vector, columns)
+            if columns is not self.partial[0]:
+                self.partial = columns, self.model.samples.correlate(self.vector, columns)
+            return self.partial[1]
         if self.whole is None:
             self.whole = self.model.samples.correlate(self.vector, None)
         return self.whole if columns is None else self.whole[columns]

@@ -20,10 +20,10 @@ from spl1._problem.smooth import Point
 from spl1._typing import Vector
 from spl1.solvers._base import FEATURES, Run, Solver, Step
 from spl1.solvers._quadratic import minimise_model
+from spl1.solvers._selection import working_set
 
-FEWEST_RELEASED = 2000
-GROWTH = 2
 REACH = 10
+PARTIAL = 0.05
 ROUGH, FINE, FINEST = 0.05, 0.01, 1e-5
 SUFFICIENT_DECREASE = 1e-4
 
@@ -39,14 +39,14 @@ class Auto(Solver):
         point, sweeps, total_sweeps = start, 0.0, 0.0
         before = None
         while True:
-            working, complete = _working_set(problem, problem.scan(point))
+            working, complete = working_set(problem, problem.scan(point))
             proof = certify(problem, point)
             hessian = point.fast_hessian(working.columns, fresh=False)
             target, sweeps = minimise_model(
                 hessian,
                 *_damped(working, hessian),
                 working.w,
-                accuracy=_accuracy(proof, before, run.tol) if complete else ROUGH,
+                accuracy=_accuracy(proof, before, run.tol) if complete else PARTIAL,
                 interrupted=run.expired,
                 guess=_predicted(problem, working, run) if point is start else None,
                 expected_sweeps=sweeps,
@@ -56,23 +56,6 @@ class Auto(Solver):
                 return
             point, before, total_sweeps = moved, proof, total_sweeps + sweeps
             yield Step(point, {"working_set": len(working.columns), "sweeps": total_sweeps})
-
-
-def _working_set(problem: Problem, scan: Scan) -> tuple[Scan, bool]:
-    """The support and the columns nearest to entering it, and whether no violator was left out."""
-    penalty = scan.penalty
-    pressure = penalty.pressure(scan.gradient)
-    pressure[penalty.by_group(np.abs(scan.w)) > 0] = np.inf
-    pressure[penalty.unpenalised] = np.inf
-    taken = int(np.count_nonzero(pressure == np.inf))
-    size = taken + max(FEWEST_RELEASED, int(GROWTH * taken))
-    if len(pressure) <= size:
-        return scan, True
-    cut = np.partition(pressure, -size)[-size]
-    chosen = np.flatnonzero(pressure >= cut)  # ties come in together, so groups stay whole
-    columns = scan.columns[chosen]
-    working = Scan(columns, scan.w[chosen], scan.gradient[chosen], problem.penalty.on(columns))
-    return working, bool(cut <= penalty.l1)
 
 
 def _accuracy(proof: Certificate, before: Certificate | None, tol: float) -> float:

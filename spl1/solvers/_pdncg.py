@@ -27,7 +27,7 @@ from spl1._problem.problem import Problem
 from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
 from spl1._typing import EPSILON, Columns, Vector
-from spl1.solvers._auto import _working_set
+from spl1.solvers._selection import working_set
 from spl1.solvers._base import FEATURES, Run, Solver, Step
 
 # A stage ends when the squared local norm of the step is this share of the smoothing error.
@@ -155,7 +155,7 @@ class PDNCG(Solver):
         """The columns for a stage, and whether they include all that want to move."""
         if not self.working_set:
             return np.arange(problem.smooth.size), True
-        working, complete = _working_set(problem, problem.scan(point))
+        working, complete = working_set(problem, problem.scan(point))
         return working.columns, complete
 
 

@@ -25,8 +25,6 @@ from spl1._typing import Vector
 MOST_SWEEPS = 500
 MOST_EDGES = 10
 MOST_PRODUCTS = 500
-MOST_REPEATS = 8
-WORTH = 0.3
 SWEEPS_BEFORE_CG = 30
 
 
@@ -87,11 +85,7 @@ class Descent(ABC):
 
 
 class PackedDescent(Descent):
-    """Coordinate descent on packed columns.
-
-    The dense columns among sparse ones are cheap to relax, and are the most correlated. So after
-    each sweep they get more of their own, for as long as those gain as much for their cost.
-    """
+    """Coordinate descent on packed columns."""
 
     hessian: PackedHessian
     penalty: SeparablePenalty
@@ -100,8 +94,7 @@ class PackedDescent(Descent):
         self, hessian: PackedHessian, penalty: SeparablePenalty, gradient: Vector, start: Vector
     ) -> None:
         super().__init__(hessian, penalty, gradient, start)
-        self.whole = PackedSweeps(hessian.columns)
-        self.dense = PackedSweeps(hessian.columns, dense_only=True)
+        self.sweeps = PackedSweeps(hessian.columns)
         # Float32 images are measured in the size of the largest single step, so that no scale of
         # X or y can overflow them.
         steps = penalty.prox(start, gradient, hessian.diagonal) - start
@@ -109,16 +102,11 @@ class PackedDescent(Descent):
         self.image = np.zeros(len(hessian.columns.root), np.float32), 0.0
 
     def sweep(self) -> None:
-        gain, cost = self._relax(self.whole), self.dense.work / self.whole.work
-        for _ in range(min(int(1 / cost) - 1, MOST_REPEATS) if cost else 0):
-            if not self._relax(self.dense) > WORTH * cost * gain:
-                break
-
-    def _relax(self, sweeps: PackedSweeps) -> float:
         u, along = self.image
-        gain, along = sweeps.sweep(self.penalty.kernel, self.gradient, self.w, u, along, self.unit)
+        gain, along = self.sweeps.sweep(
+            self.penalty.kernel, self.gradient, self.w, u, along, self.unit
+        )
         self.image, self.decrease = (u, along), self.decrease + gain
-        return gain
 
     def image_of(self, step: Vector) -> tuple[Any, float]:
         u, along, _ = self.hessian.columns.image(step, self.unit)
