@@ -14,6 +14,7 @@ from sklearn.linear_model import ElasticNet
 
 import spl1
 from spl1._matrix import layouts
+from spl1._problem.linear import LinearModel
 
 X, Y = random_data(np.random.default_rng(0), rows=200, columns=40)
 LABELS = np.where(Y > 0.5, "spam", "ham")
@@ -100,9 +101,9 @@ def test_looking_ahead_certifies_every_column(order, groups, monkeypatch):
     dense[:, [1, 7]] = dense[:, [7, 1]]
     expected = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
     monkeypatch.setattr(layouts, "SLAB", 5000)
-    batches, batch = [], layouts._ByLines.correlate_many
+    batches, batch = [], LinearModel.compute_gradients
     monkeypatch.setattr(
-        layouts._ByLines, "correlate_many", lambda *a: batches.append(1) or batch(*a)
+        LinearModel, "compute_gradients", lambda *a: batches.append(1) or batch(*a)
     )
     path = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
     assert batches

@@ -68,11 +68,13 @@ def form(request):
     return FORMS[request.param]
 
 
-@pytest.fixture(params=["roomy", "cramped", "scaled"])
+@pytest.fixture(params=["roomy", "cramped", "eager", "scaled"])
 def pair(request, form, monkeypatch):
     """A surveyed matrix, and the dense array that it stands for."""
     if request.param == "cramped":  # so that row-major matrices stream their columns
         monkeypatch.setattr(store, "SMALL", 1)
+    if request.param == "eager":
+        monkeypatch.setattr(layouts, "PASSES_TO_TRANSPOSE", 0)
     matrix = as_matrix(form(DENSE))
     assert matrix.survey(ROWS) == pytest.approx(ROWS @ DENSE)
     if request.param != "scaled":
@@ -148,10 +150,10 @@ def test_operator():
     assert matrix.correlate(ROWS, SOME) == pytest.approx(ROWS @ DENSE[:, SOME])
 
 
-@pytest.mark.parametrize("name", ["C", "F", "C float32"])
+@pytest.mark.parametrize("name", ["C", "F", "C float32", "F float32"])
 def test_many_products_at_once(name, monkeypatch):
     monkeypatch.setattr(layouts, "SLAB", 2000)
-    matrix, vectors = as_matrix(FORMS[name](DENSE)), np.array([ROWS, WEIGHTS])
+    matrix, vectors = as_matrix(FORMS[name](DENSE)), np.array([ROWS, WEIGHTS] * 7)
     assert matrix.correlate_many(vectors) == pytest.approx(vectors @ DENSE, rel=1e-12)
 
 

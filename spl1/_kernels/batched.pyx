@@ -1,4 +1,4 @@
-"""X' times many vectors in one pass over a sparse X.
+"""X' times many vectors in one pass over X.
 
 The vectors are interleaved, so that each entry of X meets them all in a few vector instructions.
 """
@@ -11,28 +11,10 @@ from .threads cimport Index, Job
 import numpy as np
 
 
-cdef extern from * nogil:
-    """
-    #include "simd.h"
-    #define BATCH 4
-
-    /* out = values @ table[indices], for a table whose width is a multiple of BATCH */
-    VECTORISED(void, line_times_table,
-               (int64_t length, const void *values, int single, const void *indices, int wide,
-                const double *table, int64_t width, double *out),
-               (length, values, single, indices, wide, table, width, out)) {
-        memset(out, 0, width * sizeof(double));
-        for (int64_t e = 0; e < length; e++) {
-            const double x = single ? ((const float *)values)[e] : ((const double *)values)[e];
-            const int64_t i = wide ? ((const int64_t *)indices)[e] : ((const int32_t *)indices)[e];
-            for (int64_t first = 0; first < width; first += BATCH) {
-                const double *row = table + i * width + first;
-                _Pragma("omp simd") for (int k = 0; k < BATCH; k++) out[first + k] += x * row[k];
-            }
-        }
-    }
-    """
-    const Index BATCH
+cdef extern from "batched.h" nogil:
+    const Index BATCH, TILE
+    void four_columns_f(Index, const void**, const double*, double*)
+    void four_columns_d(Index, const void**, const double*, double*)
     void line_times_table(Index, const void*, int, const void*, int, const double*, Index, double*)
 
 
@@ -62,6 +44,33 @@ cdef class TableJob(LinesJob):
                 x.length, x.values, x.kind & SINGLE, x.indices, x.kind & WIDE, &self.table[0, 0],
                 self.table.shape[1], &self.out[item, 0],
             )
+
+
+cdef class DenseTableJob(TableJob):
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef const void* columns[4]
+        cdef Index four, c
+        for four in range(first, last):
+            for c in range(4):
+                columns[c] = chosen_line(self, min(4 * four + c, self.count - 1)).values
+            (four_columns_f if self.storage.kind & SINGLE else four_columns_d)(
+                self.storage.width, columns, &self.table[0, 0], &self.out[4 * four, 0]
+            )
+
+
+def dense_dots(Lines lines, vectors):
+    """vectors @ lines.T, for dense lines."""
+    cdef DenseTableJob job = DenseTableJob(lines)
+    cdef Index fours = (job.count + 3) // 4
+    result = np.empty((len(vectors), job.count))
+    job.out = out = np.empty((4 * fours, TILE))
+    for first in range(0, len(vectors), TILE):
+        some = vectors[first:first + TILE]
+        job.table = table = np.zeros((lines.storage.width, TILE))
+        table[:, :len(some)] = some.T
+        job.execute_evenly(fours, 0.6 * lines.entries)
+        result[first:first + TILE] = out[:job.count, :len(some)].T
+    return result
 
 
 def dots(Lines lines, const double[:, ::1] vectors, const Index[::1] chosen=None):

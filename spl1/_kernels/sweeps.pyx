@@ -11,9 +11,9 @@ from .threads cimport MAX_PARTS, Index, Job, Split, parts_for
 
 import numpy as np
 
-# Threads merge their work once each has swept this many entries for each row. Merging more often
-# costs more than it saves; less often, and threads correct the same error twice.
-cdef double DEPTH = 4
+# Threads merge their work once each has swept this many entries for each row, and this many more.
+# Merging more often costs more than it saves; less often, and threads correct the same error twice.
+cdef double DEPTH = 4, ROUND_WORK = 30000
 cdef int FEWEST_ROUNDS = 4, MOST_ROUNDS = 64
 # Threads are given up once more than one round in this many has been undone.
 cdef int UNDONE_COST = 3
@@ -25,9 +25,10 @@ cdef double FOCUS = 0.15, WORTH = 0.3
 cdef enum:
     GRADES = 128  # of merit, each half of a binary order of magnitude
 def tune(**k):
-    global RUN_WORK, DEPTH, FEWEST_ROUNDS, FOCUS, WORTH, UNDONE_COST
+    global ROUND_WORK, RUN_WORK, DEPTH, FEWEST_ROUNDS, FOCUS, WORTH, UNDONE_COST
     RUN_WORK, DEPTH, FEWEST_ROUNDS = k.get("run", 8000), k.get("depth", 4), k.get("rounds", 4)
     FOCUS, WORTH, UNDONE_COST = k.get("focus", .15), k.get("worth", .3), k.get("undone", 3)
+    ROUND_WORK = k.get("rw", 30000)
 STATS = [0, 0, 0]
 
 
@@ -155,7 +156,7 @@ cdef class PackedSweeps(Job):
             self.runs[self.n_runs - 1, 1], work = j + 1, column_work(self.pack.columns + j)
             run_work, self.work, self.count = run_work + work, self.work + work, self.count + 1
         self.threads = min(threads_for(self.work, self.pack.n_rows), self.copies.shape[0])
-        work = self.work / (DEPTH * self.threads * (self.pack.n_rows + 1))
+        work = self.work / (self.threads * (DEPTH * self.pack.n_rows + ROUND_WORK))
         self.rounds = <int> min(max(work, FEWEST_ROUNDS), MOST_ROUNDS) if self.threads > 1 else 1
 
     cdef void shuffle(self) noexcept:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from spl1._kernels import batched
 from spl1._kernels.lines import Lines
 from spl1._kernels.survey import survey_columns, survey_rows
-from spl1._kernels.transpose import copy_dense_columns, copy_sparse_columns
 from spl1._matrix.base import Matrix, StoredMatrix
 from spl1._matrix.store import ColumnStore, DuplicateEntries
+from spl1._threads import serial_blas
 from spl1._typing import Columns, Vector
 
 # Squares of entries, summed over a column, must stay within the range of float64.
@@ -18,6 +19,8 @@ LARGEST_NORM = 1e150
 # BLAS is given this many entries at a time, which bounds the copy that float32 needs. A matrix
 # that is no larger stays in the cache, where products one at a time are quick enough.
 SLAB = 2**22
+# Transposing most of a matrix costs about this many passes over its rows, so that many come first.
+PASSES_TO_TRANSPOSE = 12
 
 
 class _ByLines(StoredMatrix):
@@ -37,11 +40,6 @@ class _ByLines(StoredMatrix):
             self.lines = Lines(count, width, source.data, source.indices, source.indptr)
         else:
             self.lines = Lines(count, width, source)
-
-    def correlate_many(self, vectors: Vector) -> Vector:
-        width = max(1, SLAB // self.shape[0])
-        slabs = (self.source[:, j : j + width] for j in range(0, self.shape[1], width))
-        return self._scaled(np.hstack([vectors @ slab for slab in slabs]), None)
 
     def _adopt_canonical_copy(self) -> None:
         """Sort the indices and add up duplicates, leaving the caller's matrix alone."""
@@ -80,6 +78,9 @@ class ByColumns(_ByLines):
     def pieces(self, columns: Columns | None) -> Iterator[tuple[Lines, Columns | None]]:
         yield self.lines, columns
 
+    def correlate_many(self, vectors: Vector) -> Vector:
+        return self._scaled(batched.dense_dots(self.lines, vectors), None)
+
     def by_columns(self) -> "ByColumns":
         return self
 
@@ -91,45 +92,58 @@ class ByColumns(_ByLines):
 
 
 class ByRows(_ByLines):
-    """CSR, or an array in C order. Columns are copied out as they are needed, and kept."""
+    """CSR, or an array in C order. Columns that are walked down are copied out first, and kept."""
 
     axis = 0
 
     def _adopt(self, source: Any) -> None:
         super()._adopt(source)
         self._store: ColumnStore | None = None
-        self.generous = True
+        self.passes = 0.0  # over all rows, for the sake of some columns
 
     @property
     def store(self) -> ColumnStore:
-        if self._store is None:
-            sparse = sp.issparse(self.source)
-            self._store = ColumnStore(self.lines, self.shape, self.source.dtype, sparse)
+        self._store = self._store or self._new_store(whole=False)
         return self._store
+
+    def _new_store(self, whole: bool) -> ColumnStore:
+        sparse = sp.issparse(self.source)
+        return ColumnStore(self.lines, self.shape, self.source.dtype, sparse, whole)
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[Lines, Columns | None]]:
         wanted = np.arange(self.shape[1]) if columns is None else columns
+        self._stored(wanted)
         try:
-            if (places := self._stored(wanted)) is not None:
-                return iter([(self.store.lines, places)])
-            return self.store.pieces(wanted)
+            for lines, chosen in self.store.pieces(wanted):
+                yield lines, chosen
+                wanted = wanted[len(chosen) :]
         except DuplicateEntries:
             self._adopt_canonical_copy()
-            return self.pieces(wanted)
+            yield from self.pieces(wanted)
+
+    def correlate_many(self, vectors: Vector) -> Vector:
+        height = max(1, SLAB // self.shape[1])
+        slabs = (slice(i, i + height) for i in range(0, self.shape[0], height))
+        total = np.zeros((len(vectors), self.shape[1]))
+        with serial_blas():
+            for slab in slabs:
+                total += vectors[:, slab] @ self.source[slab]
+        return self._scaled(total, None)
 
     def by_columns(self) -> ByColumns:
-        values = np.empty(self.lines.entries, self.source.dtype)
-        if sp.issparse(self.source):  # scipy's `tocsc` would keep Ctrl-C waiting
-            source = sp.csc_array(self.shape)  # filled in by hand, lest scipy widen the indices
-            source.data = values
-            source.indices, source.indptr = copy_sparse_columns(self.lines, values)
+        store = self._new_store(whole=True)
+        try:
+            store.add(np.arange(self.shape[1]))
+        except DuplicateEntries:
+            self._adopt_canonical_copy()
+            return self.by_columns()
+        if store.indices is None:
+            copy = ByColumns(store.values.reshape(self.shape, order="F"))
         else:
-            copy_dense_columns(self.lines, np.arange(self.shape[1]), values)
-            source = values.reshape(self.shape, order="F")
-        copy = ByColumns(source)
-        copy.check()  # which adds up duplicates
-        if self.scale is not None:
-            copy.rescale(self.scale)
+            source = sp.csc_array(self.shape)  # filled in by hand, lest scipy widen the indices
+            source.data, source.indices, source.indptr = store.values, store.indices, store.pointers
+            copy = ByColumns(source)
+        copy.norms, copy.scale = self.norms, self.scale
         return copy
 
     def _times(self, values: Vector, columns: Columns | None) -> Vector:
@@ -150,18 +164,19 @@ class ByRows(_ByLines):
 
     def _stored(self, columns: Columns) -> Columns | None:
         """Where the columns are in the store, or None if a pass over all rows must serve."""
-        places = self.store.find(columns)
-        if places is None and self.generous:
-            # Copying any columns takes a pass over all rows, and solvers go on to want columns
-            # like those they have. So take all that are at least half as heavy, while they fit.
+        if (places := self.store.find(columns)) is not None:
+            return places
+        self.passes += 1
+        if self.passes > PASSES_TO_TRANSPOSE:
+            # Solvers go on to want columns like those they have: take all that are half as heavy.
             norms = self.norms if self.scale is None else self.norms / self.scale
-            alike = np.flatnonzero(norms >= norms[self.store.missing(columns)].min() / 2)
+            lightest = norms[self.store.missing(columns)].min()
             try:
-                self.generous = self.store.add(self.store.missing(alike))
+                if not self.store.add(np.flatnonzero(norms >= lightest / 2)):
+                    self.passes = -np.inf  # they never will fit
             except DuplicateEntries:
                 self._adopt_canonical_copy()
-            return self._stored(columns)
-        return places
+        return self.store.find(columns)
 
 
 class Operator(Matrix):

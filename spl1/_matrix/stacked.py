@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from spl1._kernels import batched
 from spl1._matrix.base import Matrix
 from spl1._matrix.layouts import ByColumns, ByRows
-from spl1._threads import serial_blas
 from spl1._typing import Columns, Vector
 
 # A product with all classes at once costs about this share of one with each class in turn.
@@ -55,7 +54,6 @@ class Stacked:
         elif (
             self.matrix.batches_products and len(wanted) > BATCHED_COST * self.classes * self.width
         ):
-            with serial_blas():
-                return self.matrix.correlate_many(vectors).ravel()[wanted]
+            return self.matrix.correlate_many(vectors).ravel()[wanted]
         pairs = zip(vectors, self.by_class(columns), strict=True)
         return np.concatenate([self.matrix.correlate(line, own) for line, (_, own) in pairs])
