@@ -102,9 +102,7 @@ def test_looking_ahead_certifies_every_column(order, groups, monkeypatch):
     expected = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
     monkeypatch.setattr(layouts, "SLAB", 5000)
     batches, batch = [], LinearModel.compute_gradients
-    monkeypatch.setattr(
-        LinearModel, "compute_gradients", lambda *a: batches.append(1) or batch(*a)
-    )
+    monkeypatch.setattr(LinearModel, "compute_gradients", lambda *a: batches.append(1) or batch(*a))
     path = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
     assert batches
     assert path[-1].coef[0] != 0

@@ -73,6 +73,7 @@ def pair(request, form, monkeypatch):
     """A surveyed matrix, and the dense array that it stands for."""
     if request.param == "cramped":  # so that row-major matrices stream their columns
         monkeypatch.setattr(store, "SMALL", 1)
+        monkeypatch.setattr(layouts, "CACHED_SUMS", 1)
     if request.param == "eager":
         monkeypatch.setattr(layouts, "PASSES_TO_TRANSPOSE", 0)
     matrix = as_matrix(form(DENSE))
@@ -101,9 +102,15 @@ def test_products_and_moments(pair):
 def test_packed_hessian(pair, centred):
     matrix, dense = pair
     pack = Pack(matrix, WEIGHTS, WEIGHTS.sum(), centred)
-    for columns in (SOME, np.arange(3, 23)):  # the second adds to what the first packed
-        block = dense[:, columns] - centred * (WEIGHTS @ dense[:, columns]) / WEIGHTS.sum()
-        expected = block.T * WEIGHTS @ block
+    changed = WEIGHTS * np.exp(ROWS)
+    for weights, columns in (
+        (WEIGHTS, SOME),
+        (WEIGHTS, np.arange(3, 23)),
+        (changed, np.arange(12)),
+    ):
+        assert pack.adapts(weights, weights.sum(), columns, exactly=False)
+        block = dense[:, columns] - centred * (weights @ dense[:, columns]) / weights.sum()
+        expected = block.T * weights @ block
         sizes = np.sqrt(expected.diagonal()) + 1e-9
         hessian = PackedHessian(pack.take(columns))
         by_products = np.array([hessian.times(unit) for unit in np.eye(len(columns))])

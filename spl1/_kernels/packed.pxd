@@ -13,7 +13,6 @@ cdef struct Column:
     double scale
     double along
     double curvature  # the squared norm of that product: the Hessian's diagonal
-    double mean
     double typical  # the mean size of X's stored entries in a sparse column; zero in a dense one
 
 

@@ -15,14 +15,14 @@ from .lines cimport (
     DENSE, SINGLE, WIDE, Line, Lines, LinesJob, address, chosen_line, index_at, index_t, line_dot,
     value_at, value_t,
 )
-from .simd cimport centre_d, centre_f, square_roots, squared_distance
+from .simd cimport centre_d, centre_f, reweigh_dense, square_roots, squared_distance
 from .threads cimport Job, Split, parts_for
 
 import numpy as np
 
 COLUMN = np.dtype([
     ("values", np.uintp), ("rows", np.uintp), ("length", np.int64), ("scale", float),
-    ("along", float), ("curvature", float), ("mean", float), ("typical", float),
+    ("along", float), ("curvature", float), ("typical", float),
 ], align=True)
 assert COLUMN.itemsize == sizeof(Column)
 
@@ -60,6 +60,10 @@ cdef inline double pack_entries(
     return squares
 
 
+cdef inline double centred_squares(double squares, double along) noexcept nogil:
+    return max(squares - along * along, RESOLUTION * squares)
+
+
 cdef class PackJob(LinesJob):
     cdef Column* columns
     cdef const double* curvature
@@ -92,8 +96,8 @@ cdef class PackJob(LinesJob):
             squares = pack_entries(column, <float*> x.values, <int64_t*> x.indices, f, self.root)
         if not self.centred:
             column.along = 0
-        column.mean, column.typical = column.along * column.scale, column.scale
-        return max(squares - column.along * column.along, RESOLUTION * squares)
+        column.typical = column.scale
+        return centred_squares(squares, column.along)
 
     cdef double pack_dense(self, Line x, Column* column) noexcept nogil:
         cdef double squares, factor = 1 / column.scale, mean = 0
@@ -114,7 +118,6 @@ cdef class PackJob(LinesJob):
             for i in range(x.length):
                 out[index_at(x, i)] = <float> ((value_at(x, i) - mean) * factor)
             squares = centre_f(n, out, 0, 1, root, out)
-        column.mean, column.along = mean, 0
         # What centring leaves of a constant column is rounding, and must not look like a feature.
         if sqrt(squares) <= 1e-14 * fabs(mean) * factor:
             memset(out, 0, n * sizeof(float))
@@ -186,6 +189,31 @@ cdef class PullJob(ProductJob):
             self.coefficients[j] = column_dot(self.columns + j, &self.vectors[0, 0])
 
 
+cdef class ReweighJob(ProductJob):
+    cdef const float[::1] ratios, root
+    cdef double factor
+    cdef bint centred
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef const float* ratios = &self.ratios[0]
+        cdef const float* root = &self.root[0]
+        cdef Column* column
+        cdef double squares, along, a
+        cdef Index j, e
+        for j in range(first, last):
+            column, squares, along = self.columns + j, 0, 0
+            if column.rows:
+                for e in range(column.length):
+                    column.values[e] *= ratios[column.rows[e]]
+                    a = column.values[e]
+                    squares += a * a
+                    along += a * root[column.rows[e]]
+            else:
+                squares = reweigh_dense(column.length, ratios, root, column.values, &along)
+            column.along, column.scale = along if self.centred else 0, column.scale * self.factor
+            column.curvature = centred_squares(squares, column.along) * column.scale * column.scale
+
+
 cdef class PackedColumns:
     """The matrix A whose columns a table lists."""
 
@@ -195,6 +223,17 @@ cdef class PackedColumns:
         self.columns, self.count, self.n_rows = <Column*> address(table), len(table), len(root)
         for j in range(self.count):
             self.work += column_work(self.columns + j)
+
+    def reweigh(self, root, double factor, bint centred):
+        """Change the stored columns to another root, and multiply their scales by a factor.
+
+        The new root must be zero wherever the old one is.
+        """
+        cdef ReweighJob job = ReweighJob()
+        job.ratios = root / np.maximum(self.root, np.finfo(np.float32).tiny)
+        job.root, job.factor, job.centred = root, factor, centred
+        self.root = root
+        job.execute_on(self, parts_for(self.work))
 
     def image(self, const double[::1] step, double unit=0):
         """The image of a step, in the unit given or else in one that suits float32."""

@@ -121,6 +121,17 @@ VECTORISED(double, count_apart, (int64_t n, const double *x, const double *y, do
     return lane_sum_d(sum);
 }
 
+/* y *= ratios; returns y @ y, and along = y @ root */
+VECTORISED(double, reweigh_dense,
+           (int64_t n, const float *ratios, const float *root, float *y, double *along),
+           (n, ratios, root, y, along)) {
+    double squares[LANES] = {0}, alongs[LANES] = {0};
+    EACH_LANE(n, y[i] *= ratios[i]; double a = y[i];
+              squares[lane] += a * a; alongs[lane] += a * root[i]);
+    *along = lane_sum_d(alongs);
+    return lane_sum_d(squares);
+}
+
 /* out = sqrt(factor * x), or zero where factor * x is below the floor */
 VECTORISED(void, square_roots,
            (int64_t n, const double *x, double factor, double floor, float *out),

@@ -24,3 +24,4 @@ cdef extern from "simd.h" nogil:
     double squared_distance(int64_t n, const float* x, double a, const float* y)
     double count_apart(int64_t n, const double* x, const double* y, double share)
     void square_roots(int64_t n, const double* x, double factor, double floor, float* out)
+    double reweigh_dense(int64_t n, const float* ratios, const float* root, float* y, double* along)

@@ -1,7 +1,9 @@
 import numpy as np
 
 from spl1._kernels.lines import Lines
-from spl1._typing import Columns
+from spl1._typing import Columns, Vector
+
+def correlate_columns(rows: Lines, vector: Vector, columns: Columns) -> Vector: ...
 
 class Transposer:
     def __init__(self, rows: Lines) -> None: ...

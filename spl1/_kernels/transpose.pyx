@@ -1,68 +1,79 @@
-"""Copy chosen columns out of a matrix that is stored by rows."""
+"""Work on chosen columns of a matrix that is stored by rows."""
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint32_t
 
 from .lines cimport (
-    SINGLE, WIDE, Line, Lines, LinesJob, address, chosen_line, index_t, start_of, value_at, value_t,
+    SINGLE, WIDE, Accumulator, Line, Lines, LinesJob, address, chosen_line, index_t, start_of,
+    value_at,
 )
 from .threads cimport MAX_PARTS, Index
 
 import numpy as np
 
 
-cdef extern from * nogil:
-    """
-    #ifdef __GNUC__
-    #define prepare_to_write(address) __builtin_prefetch(address, 1)
-    #else
-    #define prepare_to_write(address)
-    #endif
-    """
-    void prepare_to_write(const void*)
+cdef extern from "subset.h" nogil:
+    ctypedef struct Word:
+        uint32_t members, before
+    ctypedef struct Cursor:
+        int64_t target
+        int32_t last_row, waiting
+    ctypedef struct Transposition:
+        const void* values
+        const void* indices
+        const void* pointers
+        int single, wide, wide_pointers
+        const Word* words
+        Cursor* cursors
+        void* tray_values
+        void* out_values
+        int32_t* tray_rows
+        int32_t* out_rows
+    const Index TRAY
+    bint copy_rows(const Transposition*, Index, Index)
+    void empty_tray(const Transposition*, Index, Index, Index)
+    void add_row(int, int, Index, const void*, const void*, const Word*, double, double*)
 
 cdef enum:
-    RUN = 512  # entries filtered at a time
     TILE = 16  # dense rows copied together, so that each cache line is written once
+    MOST_TRAYS = 32768  # more would not fit in the cache either
 
 
-cdef struct Cursor:
-    Index target
-    Index last_row
+cdef class SubsetJob(LinesJob):
+    cdef object memory
+    cdef Word* words
+
+    cdef int choose(self, const Index[::1] columns) except -1:
+        cdef Index k
+        self.memory = np.zeros((self.storage.width // 32 + 1, 2), np.uint32)
+        self.words = <Word*> address(self.memory)
+        for k in range(columns.shape[0] - 1, -1, -1):
+            self.words[columns[k] >> 5].members |= <uint32_t> 1 << (columns[k] & 31)
+            self.words[columns[k] >> 5].before = k
+        return 0
 
 
-cdef struct Destination:
-    const uint8_t* wanted  # one bit for each column of the matrix
-    const int32_t* places  # of the wanted columns, among the wanted
-    Cursor* cursors
-    void* values
-    int32_t* indices
+cdef class CorrelateJob(SubsetJob):
+    cdef const double[::1] vector
+    cdef Accumulator sums
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef double* out = self.sums.of(part)
+        cdef Index row
+        cdef Line x
+        for row in range(first, last):
+            x = chosen_line(self, row)
+            add_row(x.kind & SINGLE, x.kind & WIDE, x.length, x.values, x.indices, self.words,
+                    self.vector[row], out)
 
 
-cdef inline bint copy_row(
-    Index row, Index length, const value_t* values, const index_t* indices, Destination to
-) noexcept nogil:
-    """Append a row's wanted entries to their columns, and return whether any column came twice."""
-    # Whether an entry is wanted cannot be predicted, so they are first listed without a branch.
-    cdef Index listed[RUN]
-    cdef Index entry, k, count, target, start = 0
-    cdef Cursor* cursor
-    cdef value_t* out = <value_t*> to.values
-    cdef bint twice = False
-    while start < length:
-        count = 0
-        for entry in range(start, min(start + RUN, length)):
-            listed[count] = entry
-            count += (to.wanted[indices[entry] >> 3] >> (indices[entry] & 7)) & 1
-        for k in range(count):
-            cursor = to.cursors + to.places[indices[listed[k]]]
-            target, twice = cursor.target, twice | (cursor.last_row == row)
-            cursor.target, cursor.last_row = target + 1, row
-            out[target], to.indices[target] = values[listed[k]], <int32_t> row
-            # There are too many streams for the hardware to follow.
-            prepare_to_write(out + target + 8)
-            prepare_to_write(to.indices + target + 16)
-        start += RUN
-    return twice
+def correlate_columns(Lines rows, const double[::1] vector, const Index[::1] columns):
+    """X[:, columns].T @ vector for sparse rows, with sums for those columns only."""
+    cdef CorrelateJob job = CorrelateJob(rows)
+    job.choose(columns)
+    job.cut(accumulates=True)
+    job.vector, job.sums = vector, Accumulator(job.split.parts, columns.shape[0] + 1)
+    job.execute(&job.split)
+    return job.sums.total()[:columns.shape[0]]
 
 
 cdef inline void count_entries(
@@ -73,13 +84,12 @@ cdef inline void count_entries(
         counts[indices[entry]] += 1
 
 
-cdef class Transposer(LinesJob):
-    """Copies columns out of sparse rows. Each part of the rows fills its own stretch of a column."""
+cdef class Transposer(SubsetJob):
+    """Copies columns out of sparse rows. Each part of the rows fills its stretch of a column."""
 
     cdef object counts  # of each column's entries, in each part
     cdef uint32_t[:, ::1] counting
-    cdef Destination to
-    cdef Index width_of_cursors
+    cdef Transposition plans[MAX_PARTS]  # all zeros while counting
     cdef bint twice[MAX_PARTS]
 
     def __init__(self, Lines rows):
@@ -95,50 +105,45 @@ cdef class Transposer(LinesJob):
         return self.counts.take(columns, axis=1).sum(axis=0, dtype=np.int64)
 
     def copy(self, const Index[::1] columns, const Index[::1] starts, values, indices):
-        """Write the k-th column from starts[k] on. Returns whether a row lists one of them twice."""
-        cdef uint8_t[::1] wanted = np.zeros(self.storage.width // 8 + 1, np.uint8)
-        cdef int32_t[::1] places = np.empty(self.storage.width + 1, np.int32)
-        cdef Index k, target, count = columns.shape[0]
-        cdef int part
-        memory = np.empty((self.split.parts * count + 1, 2), np.int64)
-        cdef Cursor* cursors = <Cursor*> address(memory)
-        for k in range(count):
-            wanted[columns[k] >> 3] |= 1 << (columns[k] & 7)
-            places[columns[k]], target = k, starts[k]
-            for part in range(self.split.parts):
-                cursors[part * count + k] = Cursor(target, -1)
-                target += self.counting[part, columns[k]]
-        self.to = Destination(
-            &wanted[0], &places[0], cursors, address(values), <int32_t*> address(indices)
-        )
-        self.width_of_cursors = count
+        """Write the k-th column from starts[k] on. Returns whether some row lists one twice."""
+        cdef Index k, count = columns.shape[0], size = values.itemsize
+        cdef Index trays = count if count <= MOST_TRAYS else 0
+        cdef int part, parts = self.split.parts
+        cdef Transposition* plan
+        self.choose(columns)
+        cursors = np.empty((parts, count + 1, 2), np.int64)
+        tray_values = np.empty((parts, trays * TRAY + 1), values.dtype)
+        tray_rows = np.empty((parts, trays * TRAY + 1), np.int32)
+        for part in range(parts):
+            plan = &self.plans[part]
+            plan[0] = Transposition(
+                self.storage.values, self.storage.indices, self.storage.pointers,
+                self.storage.kind & SINGLE, self.storage.kind & WIDE, self.storage.wide_pointers,
+                self.words, <Cursor*> address(cursors[part]), address(tray_values[part]),
+                address(values), NULL, <int32_t*> address(indices),
+            )
+            if trays:
+                plan.tray_rows = <int32_t*> address(tray_rows[part])
+            for k in range(count):
+                plan.cursors[k] = Cursor(starts[k], -1, 0)
+                if part:
+                    plan.cursors[k].target = (plan - 1).cursors[k].target
+                    plan.cursors[k].target += self.counting[part - 1, columns[k]]
         self.execute(&self.split)
-        return any([self.twice[part] for part in range(self.split.parts)])
+        for part in range(parts):
+            for k in range(trays):
+                empty_tray(&self.plans[part], k, self.plans[part].cursors[k].waiting, size)
+        return any([self.twice[part] for part in range(parts)])
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Destination to = self.to
-        cdef Index row
-        cdef Line x
-        cdef bint twice = False
-        if not to.cursors:
-            first, last = start_of(&self.storage, first), start_of(&self.storage, last)
-            if self.storage.kind & WIDE:
-                count_entries(<int64_t*> self.storage.indices, first, last, &self.counting[part, 0])
-            else:
-                count_entries(<int32_t*> self.storage.indices, first, last, &self.counting[part, 0])
+        if self.plans[part].cursors:
+            self.twice[part] |= copy_rows(&self.plans[part], first, last)
             return
-        to.cursors += part * self.width_of_cursors
-        for row in range(first, last):
-            x = chosen_line(self, row)
-            if x.kind == 0:
-                twice |= copy_row(row, x.length, <double*> x.values, <int32_t*> x.indices, to)
-            elif x.kind == SINGLE:
-                twice |= copy_row(row, x.length, <float*> x.values, <int32_t*> x.indices, to)
-            elif x.kind == WIDE:
-                twice |= copy_row(row, x.length, <double*> x.values, <int64_t*> x.indices, to)
-            else:
-                twice |= copy_row(row, x.length, <float*> x.values, <int64_t*> x.indices, to)
-        self.twice[part] |= twice
+        first, last = start_of(&self.storage, first), start_of(&self.storage, last)
+        if self.storage.kind & WIDE:
+            count_entries(<int64_t*> self.storage.indices, first, last, &self.counting[part, 0])
+        else:
+            count_entries(<int32_t*> self.storage.indices, first, last, &self.counting[part, 0])
 
 
 cdef class DenseCopy(LinesJob):

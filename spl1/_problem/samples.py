@@ -16,8 +16,6 @@ from spl1._typing import Columns, Vector
 
 Handle = Any
 
-# A packed Hessian serves until some row's curvature has changed by this factor.
-STALE = 1.1
 # The least a sample of rows may hold. With fewer, Newton steps overshoot by more than they gain.
 FEWEST_ROWS, ROWS_PER_COLUMN = 40, 10
 
@@ -159,7 +157,7 @@ class LocalSamples:
         if not fresh:
             curvatures, total = self._secant(state) or (curvatures, total)
             self._modelled = state
-        if not (self._pack and self._pack.serves(curvatures, len(columns), 1 if fresh else STALE)):
+        if not (self._pack and self._pack.adapts(curvatures, total, columns, fresh)):
             self._pack = None  # free the old one first
             self._pack = Pack(self.matrix, curvatures, total, centred)
         return PackedHessian(self._pack.take(columns), self.loss._exponential)

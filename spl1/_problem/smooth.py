@@ -122,7 +122,8 @@ class Point(ABC):
     def fast_hessian(self, columns: Columns, fresh: bool = True) -> Hessian:
         """The same block, to about float32 accuracy, in whichever form is quickest to use often.
 
-        Unless `fresh`, it may be any nearby matrix that makes a good model for a Newton step.
+        Unless `fresh`, it may be any nearby matrix that makes a good model for a Newton step, and
+        the blocks that were returned before it must not be used again.
         """
         return self.hessian(columns)
 
