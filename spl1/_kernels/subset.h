@@ -25,20 +25,18 @@ INLINE int64_t place_of(const Word *words, int64_t column) {
 #endif
 }
 
-/* Membership cannot be predicted, so members are first listed without a branch. */
-#define RUN 512
-#define EACH_MEMBER(first, last, ...)                                             \
-    for (int64_t start = (first); start < (last); start += RUN) {                 \
-        const int64_t stop = (last) < start + RUN ? (last) : start + RUN;         \
-        int64_t listed[RUN], count = 0;                                           \
-        for (int64_t e = start; e < stop; e++) {                                  \
-            listed[count] = e;                                                    \
-            count += is_member(words, indices[e]);                                \
-        }                                                                         \
-        for (int64_t k = 0; k < count; k++) {                                     \
-            const int64_t e = listed[k], place = place_of(words, indices[e]);     \
-            __VA_ARGS__                                                           \
-        }                                                                         \
+/* Membership cannot be predicted, so it is first gathered into a mask, without a branch. */
+#define EACH_MEMBER(first, last, ...)                                                  \
+    for (int64_t start = (first); start < (last); start += 64) {                       \
+        uint64_t mask = 0;                                                             \
+        _Pragma("GCC unroll 8")                                                        \
+        for (int64_t e = ((last) < start + 64 ? (last) : start + 64) - 1; e >= start; e--) \
+            mask = 2 * mask + is_member(words, indices[e]);                            \
+        for (; mask; mask &= mask - 1) {                                               \
+            const int64_t e = start + __builtin_ctzll(mask);                           \
+            const int64_t place = place_of(words, indices[e]);                         \
+            __VA_ARGS__                                                                \
+        }                                                                              \
     }
 
 /* Writing entries straight to thousands of columns misses the cache and the TLB every time. So

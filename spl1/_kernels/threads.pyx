@@ -45,9 +45,9 @@ cdef int team_limit = MAX_PARTS
 
 # A team waits for its slowest member, so one that loses a core to another process stalls for a
 # time slice in every job. The seconds that teams save are therefore kept in an account. When it is
-# overdrawn, jobs run on one thread for long enough to make the loss a small share of the time.
-cdef double MOST_SAVED = 0.01, OVERDRAFT = 0.002, REST_PER_LOSS = 20, LONGEST_REST = 1
-cdef double saved = 0, rest_until = 0
+# overdrawn, jobs run on one thread for a multiple of the loss, which grows until the account is full.
+cdef double MOST_SAVED = 0.01, OVERDRAFT = 0.002, LARGEST_MULTIPLE = 32, LONGEST_REST = 1
+cdef double saved = 0, rest_until = 0, multiple = 1
 
 
 def set_limits(int cores, int team):
@@ -115,11 +115,14 @@ cdef class Job:
 
 
 cdef void settle_account(double worked, double began) noexcept nogil:
-    global saved, rest_until
+    global saved, rest_until, multiple
     cdef double now = omp_get_wtime()
     saved = min(saved + worked - (now - began), MOST_SAVED)
-    if saved < -OVERDRAFT:
-        saved, rest_until = 0, now + min(-REST_PER_LOSS * saved, LONGEST_REST)
+    if saved == MOST_SAVED:
+        multiple = 1
+    elif saved < -OVERDRAFT:
+        saved, rest_until = 0, now + min(-multiple * saved, LONGEST_REST)
+        multiple = min(3 * multiple, LARGEST_MULTIPLE)
 
 
 cdef inline void run_slab(
