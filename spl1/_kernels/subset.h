@@ -25,28 +25,31 @@ INLINE int64_t place_of(const Word *words, int64_t column) {
 #endif
 }
 
-/* Membership cannot be predicted, so it is first gathered into a mask, without a branch. */
-#define EACH_MEMBER(first, last, ...)                                                  \
-    for (int64_t start = (first); start < (last); start += 64) {                       \
-        uint64_t mask = 0;                                                             \
-        _Pragma("GCC unroll 8")                                                        \
-        for (int64_t e = ((last) < start + 64 ? (last) : start + 64) - 1; e >= start; e--) \
-            mask = 2 * mask + is_member(words, indices[e]);                            \
-        for (; mask; mask &= mask - 1) {                                               \
-            const int64_t e = start + __builtin_ctzll(mask);                           \
-            const int64_t place = place_of(words, indices[e]);                         \
-            __VA_ARGS__                                                                \
-        }                                                                              \
+/* Membership cannot be predicted, so members are first listed without a branch. */
+#define RUN 512
+#define EACH_MEMBER(first, last, ...)                                             \
+    for (int64_t start = (first); start < (last); start += RUN) {                 \
+        const int64_t stop = (last) < start + RUN ? (last) : start + RUN;         \
+        int64_t listed[RUN], count = 0;                                           \
+        for (int64_t e = start; e < stop; e++) {                                  \
+            listed[count] = e;                                                    \
+            count += is_member(words, indices[e]);                                \
+        }                                                                         \
+        for (int64_t k = 0; k < count; k++) {                                     \
+            const int64_t e = listed[k], place = place_of(words, indices[e]);     \
+            __VA_ARGS__                                                           \
+        }                                                                         \
     }
 
-/* Writing entries straight to thousands of columns misses the cache and the TLB every time. So
- * they wait in a tray, and go out TRAY at a time. */
-#define TRAY 16
+#ifdef __GNUC__
+#define prepare_to_write(address) __builtin_prefetch(address, 1)
+#else
+#define prepare_to_write(address)
+#endif
 
 typedef struct {
-    int64_t target;   /* where the column's next entry goes, not counting those in its tray */
-    int32_t last_row; /* of its latest entry */
-    int32_t waiting;
+    int64_t target;   /* where the column's next entry goes */
+    int64_t last_row; /* of its latest entry */
 } Cursor;
 
 typedef struct {
@@ -54,8 +57,8 @@ typedef struct {
     int single, wide, wide_pointers;
     const Word *words;
     Cursor *cursors;
-    void *tray_values, *out_values; /* without trays, entries go straight out */
-    int32_t *tray_rows, *out_rows;
+    void *out_values;
+    int32_t *out_rows;
 } Transposition;
 
 INLINE int64_t row_start(const Transposition *t, int64_t row) {
@@ -63,34 +66,27 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
                             : ((const int32_t *)t->pointers)[row];
 }
 
-INLINE void empty_tray(const Transposition *t, int64_t place, int64_t count, int64_t size) {
-    Cursor *cursor = t->cursors + place;
-    memcpy((char *)t->out_values + cursor->target * size,
-           (char *)t->tray_values + place * TRAY * size, count * size);
-    memcpy(t->out_rows + cursor->target, t->tray_rows + place * TRAY, count * sizeof(int32_t));
-    cursor->target += count;
-    cursor->waiting = 0;
-}
-
 #define DEFINE_ROW_LOOPS(suffix, X, I)                                                             \
-    /* Append the rows' members to their columns, and return whether a row had one twice. */       \
+    /* Append the rows' members to their columns, and return whether a row had one twice. The      \
+     * hardware cannot follow so many streams, so each one's next entries are asked for here. */   \
     INLINE int copy_rows_##suffix(const Transposition t, int64_t row, int64_t last_row) {          \
         const X *values = t.values;                                                                \
         const I *indices = t.indices;                                                              \
         const Word *words = t.words;                                                               \
-        X *to_values = t.tray_rows ? t.tray_values : t.out_values;                                 \
-        int32_t *to_rows = t.tray_rows ? t.tray_rows : t.out_rows;                                 \
+        X *out_values = t.out_values;                                                              \
         const int64_t first = row_start(&t, row), last = row_start(&t, last_row);                  \
+        int64_t row_end = first;                                                                   \
         int twice = 0;                                                                             \
+        row--;                                                                                     \
         EACH_MEMBER(first, last,                                                                   \
-            while (e >= row_start(&t, row + 1)) row++;                                             \
-            Cursor *cursor = t.cursors + place;                                                    \
-            twice |= cursor->last_row == row;                                                      \
-            cursor->last_row = (int32_t)row;                                                       \
-            const int64_t at = t.tray_rows ? place * TRAY + cursor->waiting++ : cursor->target++;  \
-            to_values[at] = values[e];                                                             \
-            to_rows[at] = (int32_t)row;                                                            \
-            if (cursor->waiting == TRAY) empty_tray(&t, place, TRAY, sizeof(X));)                  \
+            while (e >= row_end) row_end = row_start(&t, ++row + 1);                               \
+            const int64_t at = t.cursors[place].target++;                                          \
+            twice |= t.cursors[place].last_row == row;                                             \
+            t.cursors[place].last_row = row;                                                       \
+            prepare_to_write(out_values + at + 4);                                                 \
+            prepare_to_write(t.out_rows + at + 6);                                                 \
+            out_values[at] = values[e];                                                            \
+            t.out_rows[at] = (int32_t)row;)                                                        \
         return twice;                                                                              \
     }                                                                                              \
     /* out += factor * row[members] */                                                             \

@@ -15,8 +15,7 @@ cdef extern from "subset.h" nogil:
     ctypedef struct Word:
         uint32_t members, before
     ctypedef struct Cursor:
-        int64_t target
-        int32_t last_row, waiting
+        int64_t target, last_row
     ctypedef struct Transposition:
         const void* values
         const void* indices
@@ -24,18 +23,13 @@ cdef extern from "subset.h" nogil:
         int single, wide, wide_pointers
         const Word* words
         Cursor* cursors
-        void* tray_values
         void* out_values
-        int32_t* tray_rows
         int32_t* out_rows
-    const Index TRAY
     bint copy_rows(const Transposition*, Index, Index)
-    void empty_tray(const Transposition*, Index, Index, Index)
     void add_row(int, int, Index, const void*, const void*, const Word*, double, double*)
 
 cdef enum:
     TILE = 16  # dense rows copied together, so that each cache line is written once
-    MOST_TRAYS = 32768  # more would not fit in the cache either
 
 
 cdef class SubsetJob(LinesJob):
@@ -106,33 +100,25 @@ cdef class Transposer(SubsetJob):
 
     def copy(self, const Index[::1] columns, const Index[::1] starts, values, indices):
         """Write the k-th column from starts[k] on. Returns whether some row lists one twice."""
-        cdef Index k, count = columns.shape[0], size = values.itemsize
-        cdef Index trays = count if count <= MOST_TRAYS else 0
+        cdef Index k, count = columns.shape[0]
         cdef int part, parts = self.split.parts
         cdef Transposition* plan
         self.choose(columns)
         cursors = np.empty((parts, count + 1, 2), np.int64)
-        tray_values = np.empty((parts, trays * TRAY + 1), values.dtype)
-        tray_rows = np.empty((parts, trays * TRAY + 1), np.int32)
         for part in range(parts):
             plan = &self.plans[part]
             plan[0] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
                 self.storage.kind & SINGLE, self.storage.kind & WIDE, self.storage.wide_pointers,
-                self.words, <Cursor*> address(cursors[part]), address(tray_values[part]),
-                address(values), NULL, <int32_t*> address(indices),
+                self.words, <Cursor*> address(cursors[part]), address(values),
+                <int32_t*> address(indices),
             )
-            if trays:
-                plan.tray_rows = <int32_t*> address(tray_rows[part])
             for k in range(count):
-                plan.cursors[k] = Cursor(starts[k], -1, 0)
+                plan.cursors[k] = Cursor(starts[k], -1)
                 if part:
                     plan.cursors[k].target = (plan - 1).cursors[k].target
                     plan.cursors[k].target += self.counting[part - 1, columns[k]]
         self.execute(&self.split)
-        for part in range(parts):
-            for k in range(trays):
-                empty_tray(&self.plans[part], k, self.plans[part].cursors[k].waiting, size)
         return any([self.twice[part] for part in range(parts)])
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
