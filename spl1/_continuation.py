@@ -16,13 +16,17 @@ from spl1.solvers._base import Run
 _NO_TOP = "there is no alpha_max when {}, so alpha, or a list of alphas, must be given"
 
 # A look ahead covers this many alphas, on this share of the columns or on four times the support.
-LOOK_AHEAD, CANDIDATES = 12, 1 / 16
+LOOK_AHEAD, CANDIDATES = 12, 1 / 32
 
 
 def follow(
     problem: Problem, alphas: Sequence[float], start: Point, driver: Driver
 ) -> Iterator[Outcome]:
     """The outcome for each alpha, until time runs out or the callback calls the path off."""
+    if len(alphas) > 1:
+        # A loose tolerance would let one solution pass for its neighbours too, and the path would
+        # be a staircase. So each alpha gets a step of its own unless there is next to no need.
+        driver = replace(driver, start_tol=min(driver.run.tol, 1e-8))
     guesses: list[Outcome] = []
     for k, alpha in enumerate(alphas):
         if not guesses and driver.solver._looks_ahead and problem.smooth.batches_gradients:

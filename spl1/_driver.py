@@ -36,6 +36,7 @@ class Driver:
     max_iter: int
     began: float = 0.0
     observe: Callable[[Record], Any] | None = None
+    start_tol: float | None = None  # what a start must meet to take no step, if not the run's tol
 
     def solve(self, problem: Problem, start: Point, scouted: Sequence[Record] = ()) -> Outcome:
         """Step from `start` until it is time to stop.
@@ -56,7 +57,8 @@ class Driver:
             alpha, nonzeros = problem.penalty.alpha, len(point.support)
             history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {**counts}))
             called_off = bool(self.observe and self.observe(history[-1])) or stop_asked
-            if proof and proof.error <= self.run.tol:
+            tol = self.run.tol if iteration or self.start_tol is None else self.start_tol
+            if proof and proof.error <= tol:
                 return Outcome(point, proof, history, None, called_off)
             progress.note(point, objective, proof)
             if called_off:

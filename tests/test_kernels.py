@@ -90,7 +90,7 @@ def test_newton_steps_solve_what_sweeps_cannot():
     hessian, matrix = model_of(rng.standard_normal((200, 1)) + 1e-3 * rng.standard_normal((200, 8)))
     best = 10 * np.array([1.0, -1] * 4)
     gradient = -matrix @ best - 1e-5 * np.sign(best)
-    w, _ = minimise_model(
+    w = minimise_model(
         hessian, SeparablePenalty(1e-5), gradient, np.zeros(8), accuracy=1e-8, interrupted=bool
     )
     assert w == pytest.approx(best, rel=1e-2)

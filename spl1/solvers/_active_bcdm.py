@@ -211,7 +211,7 @@ class ActiveBCDM(Solver):
             squared_norm = dot(target - w, diagonal * (target - w))
         else:
             hessian = point.fast_hessian(columns)
-            target, _ = minimise_model(
+            target = minimise_model(
                 hessian, penalty, gradient, w, accuracy=MODEL_ACCURACY, interrupted=run.expired
             )
             squared_norm = dot(target - w, hessian.times(target - w))

@@ -19,12 +19,11 @@ from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
 from spl1._typing import Vector
 from spl1.solvers._base import FEATURES, Run, Solver, Step
-from spl1.solvers._quadratic import minimise_model
+from spl1.solvers._quadratic import Experience, minimise_model
 from spl1.solvers._selection import working_set
 
 REACH = 10
-PARTIAL = 0.05
-ROUGH, FINE, FINEST = 0.05, 0.01, 1e-5
+ROUGH, FINE, FINEST = 0.05, 0.003, 1e-5
 SUFFICIENT_DECREASE = 1e-4
 
 
@@ -36,26 +35,27 @@ class Auto(Solver):
     _looks_ahead = True
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
-        point, sweeps, total_sweeps = start, 0.0, 0.0
-        before = None
+        point, before, sweeps = start, None, 0.0
+        experience = start.memo.get("experience") or Experience()  # along a path
         while True:
             working, complete = working_set(problem, problem.scan(point))
             proof = certify(problem, point)
             hessian = point.fast_hessian(working.columns, fresh=False)
-            target, sweeps = minimise_model(
+            target = minimise_model(
                 hessian,
                 *_damped(working, hessian),
                 working.w,
-                accuracy=_accuracy(proof, before, run.tol) if complete else PARTIAL,
+                accuracy=_accuracy(proof, before, run.tol) if complete else ROUGH,
                 interrupted=run.expired,
                 guess=_predicted(problem, working, run) if point is start else None,
-                expected_sweeps=sweeps,
+                experience=experience,
             )
             del hessian  # the next one may need its memory
             if (moved := _line_search(point, working, target)) is None:
                 return
-            point, before, total_sweeps = moved, proof, total_sweeps + sweeps
-            yield Step(point, {"working_set": len(working.columns), "sweeps": total_sweeps})
+            point, before, sweeps = moved, proof, sweeps + experience.sweeps
+            point.memo["experience"] = experience
+            yield Step(point, {"working_set": len(working.columns), "sweeps": sweeps})
 
 
 def _accuracy(proof: Certificate, before: Certificate | None, tol: float) -> float:

@@ -9,6 +9,7 @@ total is never far above that of the best choice made with hindsight.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -220,6 +221,20 @@ def _descent(hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector
     return GradientDescent(hessian, penalty, gradient, start)
 
 
+@dataclass
+class Experience:
+    """How the last model went, which saves finding out again on a similar one.
+
+    Attributes
+    ----------
+    sweeps : the work that it took, in sweeps.
+    rate : what its second sweep gained, over its first.
+    """
+
+    sweeps: float = 0.0
+    rate: float = 0.5
+
+
 def minimise_model(
     hessian: Hessian,
     penalty: Penalty,
@@ -229,13 +244,11 @@ def minimise_model(
     accuracy: float,
     interrupted: Callable[[], bool],
     guess: Vector | None = None,
-    expected_sweeps: float = 0,
-) -> tuple[Vector, float]:
-    """The model's minimiser, to within about `accuracy` times the decrease achieved.
-
-    Also returns the work spent, in sweeps. Passing that back as `expected_sweeps`, for a similar
-    model, saves finding out again that sweeps over the Hessian as it is given are too slow.
-    """
+    experience: Experience | None = None,
+) -> Vector:
+    """The model's minimiser, to within about `accuracy` times the decrease achieved."""
+    experience = experience or Experience()
+    expected_sweeps = experience.sweeps
     price = hessian.products_to_densify()
     dense = price <= max(expected_sweeps, 3)
     descent = _descent(hessian.dense() if dense else hessian, penalty, gradient, start)
@@ -258,10 +271,15 @@ def minimise_model(
         spent, until_newton, gain = spent + 1, until_newton - 1, descent.decrease - before
         # Gains fall geometrically, so this estimates the sum of all that are still to come.
         rate = min(gain / last_gain, 0.99) if last_gain > 0 else 0.5
+        if spent == 1:  # the last model's rate is trusted once, and must then be measured again
+            rate, experience.rate = experience.rate, 0.5
+        elif spent == 2:
+            experience.rate = min(max(rate, 0.01), 0.5)
         if not gain * rate / (1 - rate) > accuracy * descent.decrease or interrupted():
             break
         last_gain = gain
         if not dense and spent >= price:
             dense, w, descent = True, descent.w, _descent(hessian.dense(), penalty, gradient, start)
             descent.move_if_better(w)
-    return descent.w, spent
+    experience.sweeps = spent
+    return descent.w
