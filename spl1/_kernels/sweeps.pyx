@@ -14,22 +14,18 @@ import numpy as np
 # Threads merge their work once each has swept this many entries for each row, and this many more.
 # Merging more often costs more than it saves; less often, and threads correct the same error twice.
 cdef double DEPTH = 4, ROUND_WORK = 30000
-cdef int FEWEST_ROUNDS = 4, MOST_ROUNDS = 64
+cdef int MOST_ROUNDS = 64
+# With its merges, a sweep needs this many times the work of other jobs to earn a thread.
+cdef double SWEEP_OVERHEAD = 8
 # Threads are given up once more than one round in this many has been undone.
 cdef int UNDONE_COST = 3
 # Short columns are shuffled in runs of this much work, so that memory is still read in streams.
 cdef double RUN_WORK = 8000
 # The focus is this share of the work. Passes over it go on while they gain this share of what the
-# whole pass did for the same work, and until they have cost as much as it did.
+# whole pass did in the same time, and until they have cost as much as it did.
 cdef double FOCUS = 0.15, WORTH = 0.3
 cdef enum:
     GRADES = 128  # of merit, each half of a binary order of magnitude
-def tune(**k):
-    global ROUND_WORK, RUN_WORK, DEPTH, FEWEST_ROUNDS, FOCUS, WORTH, UNDONE_COST
-    RUN_WORK, DEPTH, FEWEST_ROUNDS = k.get("run", 8000), k.get("depth", 4), k.get("rounds", 4)
-    FOCUS, WORTH, UNDONE_COST = k.get("focus", .15), k.get("worth", .3), k.get("undone", 3)
-    ROUND_WORK = k.get("rw", 30000)
-STATS = [0, 0, 0]
 
 
 def sweep_gram(
@@ -52,7 +48,7 @@ def sweep_gram(
 
 cdef int threads_for(double work, Index n_rows) noexcept:
     """Threads pay only where each has more entries to sweep than rows to copy and merge."""
-    return <int> max(1, min(parts_for(work / FEWEST_ROUNDS), work / (2 * n_rows + 2)))
+    return <int> max(1, min(parts_for(work / SWEEP_OVERHEAD), work / (2 * n_rows + 2)))
 
 
 cdef class PackedSweeps(Job):
@@ -113,12 +109,13 @@ cdef class PackedSweeps(Job):
         self.base, self.along, self.unit = &u[0], along, unit
         self.plan(-INFINITY)
         cdef double whole = self.one_pass(), total = whole, gain
+        cdef double pace = whole * self.threads / self.work
         if whole > 0:
             self.plan(self.merit_of_focus(whole))
             for _ in range(<int> (1 / FOCUS) if self.count else 0):
                 gain = self.one_pass()
                 total += gain
-                if not gain * self.pack.work > WORTH * whole * self.work:
+                if not gain * self.threads / self.work > WORTH * pace:
                     break
         return total, self.along
 
@@ -157,7 +154,7 @@ cdef class PackedSweeps(Job):
             run_work, self.work, self.count = run_work + work, self.work + work, self.count + 1
         self.threads = min(threads_for(self.work, self.pack.n_rows), self.copies.shape[0])
         work = self.work / (self.threads * (DEPTH * self.pack.n_rows + ROUND_WORK))
-        self.rounds = <int> min(max(work, FEWEST_ROUNDS), MOST_ROUNDS) if self.threads > 1 else 1
+        self.rounds = <int> min(max(work, 1), MOST_ROUNDS) if self.threads > 1 else 1
 
     cdef void shuffle(self) noexcept:
         """Draw a new order for the runs, and cut it into the threads' shares of the rounds."""
@@ -183,10 +180,7 @@ cdef class PackedSweeps(Job):
         for number in range(self.rounds):
             if self.threads > 1 and self.patience > 0 and self.round_in_parallel(number):
                 self.patience += 1
-                STATS[0] += 1
             else:
-                STATS[1] += self.threads > 1 and self.patience > 0
-                STATS[2] += self.threads > 1 and self.patience <= 0
                 self.patience -= UNDONE_COST if self.threads > 1 else 0
                 self.round_in_place(number)
             gain, self.along = gain + self.gains[0], self.alongs[0]

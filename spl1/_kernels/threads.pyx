@@ -37,7 +37,7 @@ cdef extern from *:
 OPENMP_VERSION = SPL1_OPENMP
 
 # Starting a team costs about 2 microseconds when it is awake and 50 when it sleeps.
-cdef double min_work_per_part = 20000
+cdef double min_work_per_part = 30000
 # Signals are looked at after this much work: some tens of milliseconds.
 cdef double work_between_signals = 1e7
 cdef int usable_cores = MAX_PARTS
