@@ -22,9 +22,10 @@ from spl1.solvers._base import FEATURES, Run, Solver, Step
 from spl1.solvers._quadratic import Experience, minimise_model
 from spl1.solvers._selection import working_set
 
-REACH = 10
+# The share of a model's decrease that may be left: far from the optimum, near it, and at least.
 ROUGH, FINE, FINEST = 0.05, 0.003, 1e-5
-SUFFICIENT_DECREASE = 1e-4
+REACH = 10  # a change of z that takes a row from well fitted to badly fitted
+SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,10 +23,11 @@ from spl1._problem.penalty import Penalty
 from spl1._problem.separable import SeparablePenalty
 from spl1._typing import Vector
 
+# Limits for one model, past which a new one is a better use of the time.
 MOST_SWEEPS = 500
 MOST_EDGES = 10
 MOST_PRODUCTS = 500
-SWEEPS_BEFORE_CG = 30
+SWEEPS_BEFORE_CG = 30  # about what a Newton step by conjugate gradients costs
 
 
 class Descent(ABC):
