@@ -75,7 +75,7 @@ cdef inline void column_add(const Column* column, float factor, float* out) noex
 cdef inline void split_columns(
     const Column* columns, const Index* order, Index count, double total, Index* cuts, int parts
 ) noexcept nogil:
-    """Cut columns[order[:count]], whose work is `total`, into runs of equal work. NULL is 0, 1..."""
+    """Cut columns[order[:count]], whose work is `total`, into equal runs. NULL is 0, 1, 2..."""
     cdef Index place = 0
     cdef double work = 0
     cdef int part

@@ -36,9 +36,10 @@ def unit_root(const double[::1] curvature, double total):
     """sqrt(curvature / total) in float32, less the entries whose products would be subnormal."""
     result = np.empty(curvature.shape[0], np.float32)
     cdef float[::1] root = result
+    cdef double factor = 1 / total if total > 0 else 0
     if root.shape[0]:
         with nogil:
-            square_roots(root.shape[0], &curvature[0], 1 / total if total > 0 else 0, 1e-24, &root[0])
+            square_roots(root.shape[0], &curvature[0], factor, 1e-24, &root[0])
     return result
 
 

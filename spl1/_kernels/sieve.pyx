@@ -1,4 +1,4 @@
-"""The loops of one scan of `Screen`. Which columns pass cannot be predicted, so they do not branch."""
+"""The loops of one scan of `Screen`. They do not branch on which columns pass."""
 
 from libc.math cimport fabs
 from libc.stdint cimport uint8_t

@@ -45,7 +45,7 @@ cdef int team_limit = MAX_PARTS
 
 # A team waits for its slowest member, so one that loses a core to another process stalls for a
 # time slice in every job. The seconds that teams save are therefore kept in an account. When it is
-# overdrawn, jobs run on one thread for a multiple of the loss, which grows until the account is full.
+# overdrawn, jobs run on one thread for a multiple of the loss, which grows until it is full.
 cdef double MOST_SAVED = 0.01, OVERDRAFT = 0.002, LARGEST_MULTIPLE = 32, LONGEST_REST = 1
 cdef double saved = 0, rest_until = 0, multiple = 1
 

@@ -12,7 +12,7 @@ from spl1._typing import Columns
 # The store holds this many entries, or this share of the matrix if that is more. So a small matrix
 # may be transposed whole, and a large one never comes near to doubling its memory.
 SMALL = 2**23
-SHARE = 1 / 8
+SHARE = 1 / 16
 
 
 class DuplicateEntries(Exception):
@@ -27,8 +27,8 @@ class ColumnStore:
     ) -> None:
         self.rows, (self.n_rows, self.n_columns) = rows, shape
         self.dtype, self.transposer = dtype, Transposer(rows) if sparse else None
-        limit = rows.entries if whole else max(SMALL, int(SHARE * rows.entries), 2 * self.n_rows)
-        self.capacity = min(rows.entries, limit)
+        self.batch = max(int(SHARE * rows.entries), self.n_rows)  # when the columns do not fit
+        self.capacity = rows.entries if whole else min(rows.entries, max(SMALL, self.batch))
         self._clear()
 
     def _clear(self) -> None:
@@ -70,7 +70,7 @@ class ColumnStore:
             return
         first, ends = 0, self._lengths(columns).cumsum()
         while first < len(columns):
-            limit = self.capacity + (ends[first - 1] if first else 0)
+            limit = self.batch + (ends[first - 1] if first else 0)
             last = int(ends.searchsorted(limit, side="right"))
             self._clear()
             if last == first:  # a column can be longer than the rows only by duplicates
@@ -78,7 +78,7 @@ class ColumnStore:
             self.add(columns[first:last])
             yield self.lines, np.arange(last - first)
             first = last
-        if ends[-1] > self.capacity:
+        if ends[-1] > self.batch:
             self._clear()
 
     def _lengths(self, columns: Columns) -> Columns:

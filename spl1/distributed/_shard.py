@@ -164,8 +164,8 @@ class Shard:
         weights = [s.curvatures for s in states] if states else [p.weights for p in self.parts]
 
         def of_block(matrix: ByRows, weights: Vector) -> Moments:
-            twin, total = ByRows(matrix.source), centred * float(weights.sum())
-            twin.generous = False  # the columns that it copies go with it
+            twin = ByRows(matrix.source)  # the columns that it copies go with it
+            total = centred * float(weights.sum())
             return Moments(total, *twin.moments(weights, total, columns))
 
         return reduce(Moments.merge, map(of_block, self.matrices, weights))

@@ -27,8 +27,8 @@ from spl1._problem.problem import Problem
 from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
 from spl1._typing import EPSILON, Columns, Vector
-from spl1.solvers._selection import working_set
 from spl1.solvers._base import FEATURES, Run, Solver, Step
+from spl1.solvers._selection import working_set
 
 # A stage ends when the squared local norm of the step is this share of the smoothing error.
 CENTRED = 0.1
