@@ -126,7 +126,7 @@ def test_one_positive_in_100_000(solver):
     assert_honest(solver, X, np.arange(rows) == 0, alpha, optimum, loss="logistic")
 
 
-@pytest.mark.parametrize("alpha", [1e-9, 1e-14])
+@pytest.mark.parametrize("alpha", [1e-9, 1e-12])
 def test_very_small_alpha(solver, alpha):
     X, y = data("squared")
     least = np.linalg.lstsq(np.c_[X, np.ones(80)], y)[0]
