@@ -16,6 +16,7 @@ from spl1.solvers._base import Run, Solver, Step
 
 OUT_OF_TIME = "max_time was reached"
 CALLED_OFF = "the callback asked to stop"
+STALLED = "the solver can find no better point"
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Driver:
         progress = _Progress()
         first = Step(start, scouted[-1].counts if scouted else {})
         steps = chain([first], self.solver._steps(problem, start, self.run))
-        shortfall, called_off = "the solver can find no better point", False
+        shortfall, called_off = STALLED, False
         for iteration, (point, counts, wants_proof) in enumerate(steps, len(history)):
             proof = certify(problem, point) if wants_proof else None
             objective = proof.objective if proof else problem.objective(point)
@@ -72,6 +73,11 @@ class Driver:
             break
         point, proof = progress.best_point, progress.best_proof
         proof = proof or certify(problem, point)
+        if shortfall == STALLED:
+            # A step leaves a little of the intercept's gain to the next, and there will be none.
+            settled = problem.smooth.at(point.support, point.values)
+            if certify(problem, settled).error < proof.error:
+                point, proof = settled, certify(problem, settled)
         met = proof.error <= self.run.tol
         return Outcome(point, proof, history, None if met else shortfall, called_off)
 
