@@ -44,6 +44,30 @@ def test_columns_whose_scales_differ_by_1e12(solver, loss, form):
     assert_honest(solver, form(X * units), y, 0.01, optimum, loss=loss, penalty_weights=units)
 
 
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+@pytest.mark.parametrize("seed", range(2))
+def test_groups_of_columns_whose_scales_differ(norm, seed):
+    rng = np.random.default_rng(seed)
+    X, y = random_data(rng, rows=30, columns=60)
+    X = X.toarray() * 10 ** rng.uniform(-5, 5, 60)
+    fit = spl1.solve(X, y, 0.02, groups=np.arange(60) // 3, group_norm=norm, max_iter=40)
+    assert fit.converged
+
+
+def test_more_columns_than_rows_with_a_common_mean_and_no_intercept():
+    X, y = random_data(np.random.default_rng(0), rows=30, columns=80)
+    assert spl1.solve(X.toarray() + 1e3, y, 0.01, fit_intercept=False, max_iter=40).converged
+
+
+@pytest.mark.parametrize("solver", ["auto", "active_bcdm"])
+@pytest.mark.parametrize("loss", ["logistic", "probit"])
+def test_the_intercept_is_finished_when_every_coefficient_is_on_a_bound(solver, loss):
+    X, y = random_data(np.random.default_rng(3), loss, rows=40, columns=3)
+    fit = spl1.solve(X, y, 1e-3, loss=loss, bounds=(-0.05, 0.05), tol=1e-11, solver=solver)
+    assert fit.converged
+    assert (np.abs(fit.coef) == 0.05).all()
+
+
 @pytest.mark.parametrize("unit", [1e-120, 1e-30, 1e30, 1e120])
 @LOSSES
 def test_matrices_in_any_unit(solver, loss, unit):

@@ -10,6 +10,8 @@ from spl1._kernels.rows import dot
 from spl1._problem.penalty import Face, Penalty
 from spl1._typing import Columns, Vector
 
+MOST_NEWTON_STEPS = 50
+
 
 class GroupPenalty(Penalty):
     """`labels` gives each column's group, from 0 to len(weights) - 1, with none left empty."""
@@ -30,8 +32,15 @@ class GroupPenalty(Penalty):
         """norms(new) - norms(old), without cancellation."""
 
     @abstractmethod
-    def shrink(self, vector: Vector, radii: Vector) -> Vector:
-        """Each group less its projection on the dual norm's ball: the prox of radius * norm."""
+    def shrink(self, pull: Vector, curvature: Vector) -> Vector:
+        """The v that minimises curvature @ v**2 / 2 - pull @ v + radii @ norms(v).
+
+        The curvature must be above zero.
+        """
+
+    @property
+    def radii(self) -> Vector:
+        return self.l1 * self.weights
 
     def sums(self, values: Vector) -> Vector:
         return np.bincount(self.labels, values, len(self.weights)).astype(float, copy=False)
@@ -76,9 +85,12 @@ class GroupPenalty(Penalty):
         return dot(self.weights, self.l1 * self.norm_changes(old, new) + self.ridge / 2 * squares)
 
     def prox(self, w: Vector, gradient: Vector, curvature: Vector | float) -> Vector:
-        shrunk = self.shrink(curvature * w - gradient, self.l1 * self.weights)
         total = curvature + self.ridge * self.weights[self.labels]
-        return np.divide(shrunk, total, np.where(shrunk != 0, w, 0), where=total > 0)
+        shrunk = self.shrink(curvature * w - gradient, np.where(total > 0, total, 1))
+        return np.where((total > 0) | (shrunk == 0), shrunk, w)
+
+    def metric(self, diagonal: Vector) -> Vector:
+        return np.where(diagonal > 0, diagonal, self.by_group(diagonal))
 
     def pressure(self, gradient: Vector) -> Vector:
         push, penalised = self.dual_norms(gradient), self.weights > 0
@@ -112,14 +124,26 @@ class GroupL2(GroupPenalty):
         total = self.norms(old) + self.norms(new)
         return self.sums((new - old) * (new + old)) / np.where(total > 0, total, 1)
 
-    def shrink(self, vector: Vector, radii: Vector) -> Vector:
-        norms = self.norms(vector)
-        return vector * (np.maximum(norms - radii, 0) / np.where(norms > 0, norms, 1))[self.labels]
+    def shrink(self, pull: Vector, curvature: Vector) -> Vector:
+        # A group of length t > 0 is t * u, where u = pull / (curvature * t + radius) has length 1.
+        # As 1 / |u| is concave in t, Newton's method rises to the root from any t below it.
+        radii = self.radii[self.labels]
+        lengths = np.maximum(self.norms(pull) - self.radii, 0) / self.maxima(curvature)
+        for _ in range(MOST_NEWTON_STEPS):
+            t = lengths[self.labels]
+            divisor = np.where(t > 0, curvature * t + radii, np.inf)
+            u = pull / divisor
+            squares = self.sums(u * u)
+            if not (short := squares > 1 + 1e-14).any():
+                break
+            slopes = self.sums(u * u * curvature / divisor)
+            lengths[short] += ((np.sqrt(squares) - 1) * squares)[short] / slopes[short]
+        return t * u
 
     def subgradient(self, w: Vector, gradient: Vector) -> Vector:
         norms, weights = self.norms(w)[self.labels], self.weights[self.labels]
         moving = gradient + weights * w * (self.l1 / np.where(norms > 0, norms, 1) + self.ridge)
-        return np.where(norms > 0, moving, self.shrink(gradient, self.l1 * self.weights))
+        return np.where(norms > 0, moving, self.shrink(gradient, np.ones(len(w))))
 
     def face(self, w: Vector) -> Face:
         return NonzeroGroups(self, w)
@@ -129,7 +153,7 @@ class NonzeroGroups(Face):
     """Groups at zero stay there. The norm of any other is smooth, and curved across w."""
 
     def __init__(self, penalty: GroupL2, w: Vector) -> None:
-        norms, radii = penalty.norms(w), penalty.l1 * penalty.weights
+        norms, radii = penalty.norms(w), penalty.radii
         self.penalty, self.w, self.squares = penalty, w, np.where(radii > 0, norms**2, 0)
         self.free = np.flatnonzero(((norms > 0) | (radii == 0))[penalty.labels])
         self.labels = penalty.labels[self.free]
@@ -172,35 +196,36 @@ class GroupLinf(GroupPenalty):
     def norm_changes(self, old: Vector, new: Vector) -> Vector:
         return self.norms(new) - self.norms(old)
 
-    def water_levels(self, heights: Vector, radii: Vector, counted: np.ndarray) -> Vector:
-        """For each group, the t with sum(max(heights - t, 0)) = radius over its counted columns.
+    def water_levels(self, heights: Vector, widths: Vector) -> Vector:
+        """For each group, the t with widths @ max(heights - t, 0) = radius.
 
         Michelot's iteration: drop the columns below the level that the rest would give. It ends
         within as many rounds as the largest group has columns, and in practice within a few.
         """
+        levels = np.full(len(self.weights), -np.inf)
         while True:
-            counts = self.sums(counted.astype(float))
-            levels = (self.sums(np.where(counted, heights, 0)) - radii) / np.maximum(counts, 1)
-            levels = np.minimum(levels, self.maxima(np.where(counted, heights, -np.inf)))
-            above = counted & (heights >= levels[self.labels])
-            if (above == counted).all():
+            totals = self.sums(widths)
+            even = (self.sums(widths * heights) - self.radii) / np.where(totals > 0, totals, 1)
+            levels = np.where((totals > 0) & (even > levels), even, levels)  # despite rounding
+            if not (below := (widths > 0) & (heights < levels[self.labels])).any():
                 return levels
-            counted = above
+            widths = np.where(below, 0, widths)
 
-    def shrink(self, vector: Vector, radii: Vector) -> Vector:
-        levels = self.water_levels(np.abs(vector), radii, np.ones(len(vector), bool))
-        caps = np.where(radii > 0, np.maximum(levels, 0), np.inf)[self.labels]
-        return vector.clip(-caps, caps)
+    def shrink(self, pull: Vector, curvature: Vector) -> Vector:
+        free = pull / curvature
+        levels = self.water_levels(np.abs(free), curvature)
+        caps = np.where(self.radii > 0, np.maximum(levels, 0), np.inf)[self.labels]
+        return free.clip(-caps, caps)
 
     def subgradient(self, w: Vector, gradient: Vector) -> Vector:
         # Away from zero the norm's subgradients are the convex combinations of the signed unit
         # vectors of the largest entries, so the least one comes from a projection on a simplex.
-        norms, radii = self.norms(w)[self.labels], self.l1 * self.weights
+        norms = self.norms(w)[self.labels]
         smooth = gradient + self.ridge * self.weights[self.labels] * w
         largest, pull = np.abs(w) == norms, -np.sign(w) * smooth
-        shares = np.maximum(pull - self.water_levels(pull, radii, largest)[self.labels], 0)
+        shares = np.maximum(pull - self.water_levels(pull, 1.0 * largest)[self.labels], 0)
         moving = smooth + np.where(largest, np.sign(w) * shares, 0)
-        return np.where(norms > 0, moving, self.shrink(gradient, radii))
+        return np.where(norms > 0, moving, self.shrink(gradient, np.ones(len(w))))
 
     def face(self, w: Vector) -> Face:
         return TiedMaxima(self, w)
@@ -210,7 +235,7 @@ class TiedMaxima(Face):
     """In each nonzero group the largest entries move as one, and the others move freely below."""
 
     def __init__(self, penalty: GroupLinf, w: Vector) -> None:
-        labels, radii = penalty.labels, penalty.l1 * penalty.weights
+        labels, radii = penalty.labels, penalty.radii
         self.penalty, self.w, self.norms = penalty, w, penalty.norms(w)
         self.capped = ((self.norms > 0) & (radii > 0))[labels]
         self.tied = self.capped & (np.abs(w) == self.norms[labels])

@@ -58,6 +58,10 @@ class Penalty(ABC):
         """Each entry replaced by the largest in its group."""
         return values
 
+    def metric(self, diagonal: Vector) -> Vector:
+        """A Hessian's diagonal, with any zeros filled in that `prox` cannot take."""
+        return diagonal
+
     @abstractmethod
     def value(self, w: Vector) -> float: ...
 
@@ -69,7 +73,7 @@ class Penalty(ABC):
     def prox(self, w: Vector, gradient: Vector, curvature: Vector | float) -> Vector:
         """The v that minimises gradient @ (v - w) + curvature @ (v - w)**2 / 2 + value(v).
 
-        The curvature must be the same throughout each group.
+        Within a group, the curvature must be zero everywhere or nowhere: see `metric`.
         """
 
     @abstractmethod

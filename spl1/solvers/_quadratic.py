@@ -21,13 +21,15 @@ from spl1._problem.coupled import CoupledHessian
 from spl1._problem.hessians import DenseHessian, Hessian, PackedHessian
 from spl1._problem.penalty import Penalty
 from spl1._problem.separable import SeparablePenalty
-from spl1._typing import Vector
+from spl1._typing import Columns, Vector
 
 # Limits for one model, past which a new one is a better use of the time.
 MOST_SWEEPS = 500
 MOST_EDGES = 10
 MOST_PRODUCTS = 500
 SWEEPS_BEFORE_CG = 30  # about what a Newton step by conjugate gradients costs
+SMALL = 200  # columns, below which a dense solve costs little more than the Python around it
+BLOCKED = 0.003  # the share of a Newton step below which its face is taken to be singular
 
 
 class Descent(ABC):
@@ -64,26 +66,37 @@ class Descent(ABC):
         return better
 
     def newton_step(self, budget: float, interrupted: Callable[[], bool]) -> bool:
-        """Go towards the minimiser on w's face, and return whether an edge got in the way.
+        """Go towards the minimiser on w's face, and return whether it got only part of the way.
 
-        The direction may take `budget` products, by factorising or else by conjugate gradients.
+        On a singular face the step ends almost at once, at an edge. Sweeps would undo it, so where
+        solves are cheap such steps follow one another down to a face that is regular.
         """
-        face = self.penalty.face(self.w)
-        direction = np.zeros(len(self.w))
-        hessian = self.hessian.on(face.free)
+        cheap = isinstance(self.hessian, DenseHessian) and self.hessian.size < SMALL
+        for _ in range(1 + cheap * self.hessian.size):
+            face = self.penalty.face(self.w)
+            direction = self._newton_direction(face.free, budget, interrupted)
+            room = min(face.room(direction), 1.0)
+            # Bending along the edges may gain more than stopping at the first. That always gains,
+            # unless the penalty is curved along the face.
+            steps = [step for step in (1.0, 0.3, 0.03) if step > room]
+            steps += [share * room for share in (1.0, 0.9, 0.3, 0.03)]
+            step = next((t for t in steps if self.move_if_better(face.advance(direction, t))), 0)
+            if not 0 < step < BLOCKED or interrupted():
+                break
+        return 0 < min(step, room) < 1
+
+    def _newton_direction(
+        self, free: Columns, budget: float, interrupted: Callable[[], bool]
+    ) -> Vector:
+        """It may take `budget` products, by factorising or else by conjugate gradients."""
+        hessian, face = self.hessian.on(free), self.penalty.on(free).face(self.w[free])
         if hessian.products_to_densify() < budget:
             hessian = hessian.dense()
-        direction[face.free] = (
-            self.penalty.on(face.free)
-            .face(self.w[face.free])
-            .newton_direction(hessian, self.slope()[face.free], 0.0, 0.01, int(budget), interrupted)
+        direction = np.zeros(len(self.w))
+        direction[free] = face.newton_direction(
+            hessian, self.slope()[free], 0.0, 0.01, int(budget), interrupted
         )
-        room = face.room(direction)
-        # Bending along the edges may gain more than stopping at the first, which always gains.
-        steps = [step for step in (1.0, 0.3, 0.03) if step > room] + [min(room, 1.0)]
-        return (
-            any(self.move_if_better(face.advance(direction, step)) for step in steps) and room < 1
-        )
+        return direction
 
 
 class PackedDescent(Descent):
@@ -179,7 +192,7 @@ class GradientDescent(Descent):
     def __init__(self, hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector):
         super().__init__(hessian, penalty, gradient, start)
         if hessian.diagonal is not None:
-            self.metric = penalty.by_group(np.ascontiguousarray(hessian.diagonal))
+            self.metric = penalty.metric(np.ascontiguousarray(hessian.diagonal))
         else:
             probe = penalty.subgradient(start, gradient)
             self.metric = np.full(len(start), self.image_of(probe)[1] / (dot(probe, probe) or 1))
