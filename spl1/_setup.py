@@ -74,8 +74,9 @@ class Setup:
         unscaled = values * scale
         if self.bounds is not None:  # a coefficient on a bound is exactly on the caller's
             lower, upper = (side[support] for side in self.bounds)
-            unscaled = np.where(values <= lower / scale, lower, unscaled.clip(lower, upper))
-            unscaled = np.where(values >= upper / scale, upper, unscaled)
+            with np.errstate(over="ignore"):
+                unscaled = np.where(values <= lower / scale, lower, unscaled.clip(lower, upper))
+                unscaled = np.where(values >= upper / scale, upper, unscaled)
         return unscaled
 
     def intercept(self, point: Point) -> Any:

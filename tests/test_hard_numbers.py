@@ -56,7 +56,8 @@ def test_groups_of_columns_whose_scales_differ(norm, seed):
 
 def test_more_columns_than_rows_with_a_common_mean_and_no_intercept():
     X, y = random_data(np.random.default_rng(0), rows=30, columns=80)
-    assert spl1.solve(X.toarray() + 1e3, y, 0.01, fit_intercept=False, max_iter=40).converged
+    fit = spl1.solve(X.toarray() + 1e3, y, 0.01, fit_intercept=False, tol=0.01, max_iter=40)
+    assert fit.converged
 
 
 @pytest.mark.parametrize("solver", ["auto", "active_bcdm"])
@@ -85,6 +86,22 @@ def test_means_far_from_zero_in_float32(solver, loss, form, standardize):
     options = {"loss": loss, "standardize": standardize}
     optimum = Reference(X.astype(float) - 1e5, y, 0.01, **options).optimum()
     assert_honest(solver, form(X), y, 0.01, optimum, tol=1e-6, **options)
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_a_vast_null_objective_does_not_make_a_poor_fit_look_perfect(fit_intercept):
+    X, counts = data("poisson")
+    for loss, offset in ("poisson", 45 * X[:, 0] / X[:, 0].max()), ("squared", 1e10 * X[:, 0]):
+        options = {"loss": loss, "offset": offset, "fit_intercept": fit_intercept}
+        fit = spl1.solve(X, counts, 1e-3, penalty_weights=np.arange(8) > 0, **options)
+        assert fit.gap <= 1e-4 * fit.objective
+
+
+def test_the_largest_float_serves_as_an_infinite_bound():
+    X, y = data("squared")
+    largest = np.finfo(float).max
+    bounded = spl1.solve(X, y, 0.01, bounds=(-largest, largest), standardize=True)
+    assert bounded.coef == pytest.approx(spl1.solve(X, y, 0.01, standardize=True).coef, abs=1e-3)
 
 
 def test_targets_far_from_zero(solver):

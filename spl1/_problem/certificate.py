@@ -46,7 +46,7 @@ def _certify(problem: Problem, point: Point) -> Certificate:
         error = gap / objective if gap else 0.0
     else:
         gap, error = math.nan, _relative_subgradient(problem, point)
-    if problem.smooth.non_negative and objective <= EPSILON * problem.smooth.null.value:
+    if objective <= problem.smooth.negligible:
         gap, error = max(gap, objective), 0.0  # nothing is left to gain but rounding; NaN stays
     return Certificate(objective, gap, error)
 

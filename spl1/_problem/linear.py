@@ -25,7 +25,6 @@ class LinearModel(Smooth):
     """
 
     null: "LinearPoint"
-    non_negative = True
 
     def __init__(self, samples: Samples, fit_intercept: bool, standardize: bool) -> None:
         self.samples, self.fit_intercept, self.size = samples, fit_intercept, samples.shape[1]
@@ -34,6 +33,10 @@ class LinearModel(Smooth):
         if not math.isfinite(sum(sums)):
             raise ValueError("the loss is not finite at the start: check y and offset")
         self.null = LinearPoint(self, NO_COLUMNS, NO_VALUES, intercept, state, sums)
+        # An offset can make an exponential loss's null value vast, but such a loss has no units.
+        # Any other falls like the square of the residuals, which keep about 12 digits.
+        exponential = samples.loss._exponential
+        self.negligible = EPSILON * min(sums.value, 1) if exponential else 1e-24 * sums.value
         gradient = samples.survey(self.null.dual.vector)
         self.scale = samples.standardize() if standardize else None
         self.null.dual.whole = gradient if self.scale is None else gradient * self.scale

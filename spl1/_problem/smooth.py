@@ -22,7 +22,7 @@ class Smooth(ABC):
     null : the point with no coefficients, whose whole gradient is known.
     norms : the L1 norm of each coefficient's column, if there is one to be seen.
     has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
-    non_negative : whether the function is known never to be below zero.
+    negligible : at or below this objective, nothing is left to gain but rounding.
     batches_gradients : whether `compute_gradients` is far quicker than one gradient at a time.
     """
 
@@ -30,7 +30,7 @@ class Smooth(ABC):
     null: "Point"
     norms: Vector | None = None
     has_conjugate = False
-    non_negative = False
+    negligible = -np.inf
     batches_gradients = False
 
     @abstractmethod
