@@ -215,9 +215,8 @@ def alpha_grid(alphas: Any, min_ratio: Any) -> tuple[np.ndarray, bool]:
 
 
 def _ratios(count: Any, min_ratio: Any) -> np.ndarray:
-    if check.checked_number("min_ratio", min_ratio, 0, 1) == 0:
-        raise ValueError("min_ratio must be above zero")
-    return np.geomspace(1, min_ratio, check.checked_count("alphas", count, 1))
+    least = check.checked_positive("min_ratio", min_ratio, 1)
+    return np.geomspace(1, least, check.checked_count("alphas", count, 1))
 
 
 def _sorted_alphas(alphas: Any) -> np.ndarray:

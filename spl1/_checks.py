@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,19 @@ def checked_number(name: str, value: Any, low: float = 0, high: float = math.inf
         limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be a finite number, {limits}, not {value!r}")
     return float(value)
+
+
+def checked_positive(name: str, value: Any, high: float) -> float:
+    """A number above zero, and up to high."""
+    if checked_number(name, value, 0, high) == 0:
+        raise ValueError(f"{name} must be above zero")
+    return float(value)
+
+
+def checked_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+    return value
 
 
 def checked_count(name: str, value: Any, low: int = 0) -> int:
@@ -103,20 +117,27 @@ def checked_labels(name: str, values: Any, count: int, what: str) -> NDArray[Any
         raise ValueError(f"{name} must be a dense vector, not a sparse matrix")
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries")
-    labels = one_for_each(name, np.asarray(values), count, what)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} is ragged, but needs one label for each of the {what}") from None
+    labels = one_for_each(name, array, count, what)
     if labels.dtype.kind in "fc":
         checked_finite(name, labels)
     elif labels.dtype == object:
-        try:
-            missing = [label for label in set(labels) if label is None or label != label]
-            sorted(set(labels))
-        except TypeError as error:
-            raise ValueError(
-                f"{name} has missing labels, or labels of mixed kinds: {error}"
-            ) from None
-        if missing:
-            raise ValueError(f"{name} holds {missing[0]}, which is no label")
+        _check_one_kind(name, labels)
+    elif labels.dtype.kind == "U" and array is not values:  # NumPy has turned any NaN into "nan"
+        _check_one_kind(name, np.asarray(values, object).ravel())
     return labels
+
+
+def _check_one_kind(name: str, labels: NDArray[Any]) -> None:
+    try:
+        missing = [label for label in sorted(set(labels)) if label is None or label != label]
+    except TypeError as error:
+        raise ValueError(f"{name} has missing labels, or labels of mixed kinds: {error}") from None
+    if missing:
+        raise ValueError(f"{name} holds {missing[0]}, which is no label")
 
 
 def binary_targets(y: Any, weights: Vector) -> tuple[NDArray[Any], Vector]:

@@ -63,18 +63,18 @@ def penalty_of(
     """The penalty on a `coef` of this shape. A column's weight and group hold for every class."""
     columns, classes = shape[-1], math.prod(shape[:-1])
     l1_ratio = check.checked_number("l1_ratio", model.l1_ratio, 0, 1)
-    if not isinstance(model.group_norm, str) or model.group_norm not in GROUP_NORMS:
-        raise ValueError(f"group_norm must be 'l2' or 'linf', not {model.group_norm!r}")
+    norm = GROUP_NORMS[check.checked_choice("group_norm", model.group_norm, GROUP_NORMS)]
     if model.groups is not None:
         labels = check.checked_labels("groups", model.groups, columns, "columns of X")
         names, labels = np.unique(labels, return_inverse=True)
         given = 1.0 if model.penalty_weights is None else model.penalty_weights
         group_weights = check.checked_weights("penalty_weights", given, len(names), "groups")
-        return GROUP_NORMS[model.group_norm](1.0, l1_ratio, np.tile(labels, classes), group_weights)
+        return norm(1.0, l1_ratio, np.tile(labels, classes), group_weights)
     weights = model.penalty_weights
     if weights is not None:
         weights = check.checked_weights("penalty_weights", weights, columns, "columns of X")
         weights = np.tile(weights, classes)
     if bounds is not None and scale is not None:
-        bounds = bounds[0] / scale, bounds[1] / scale
+        with np.errstate(over="ignore"):  # the largest float is a common stand-in for inf
+            bounds = bounds[0] / scale, bounds[1] / scale
     return SeparablePenalty(1.0, l1_ratio, weights, *(bounds or ()))

@@ -126,6 +126,8 @@ def _describe(model: Any) -> Document:
         raise TypeError(f"save takes a Fit or one of spl1's estimators first, not a {kind}")
     if not isinstance(model.loss, str | None):
         raise ValueError("a model with a Loss object cannot be saved: the file holds no code")
+    if model.loss is None and found["coef"].ndim > 1:
+        raise ValueError("a result of minimize can be saved only if x0 is a vector")
     coef, intercepts = np.atleast_2d(found["coef"]), np.ravel(found["intercept"]).tolist()
     names = getattr(model, "feature_names_in_", None)
     left_out = ("loss", "n_jobs", "verbose")  # one has its own field; two are not the model's
@@ -262,8 +264,10 @@ def _build(document: Document) -> Any:
         found.update(coef=coef[0], intercept=float(intercept[0]))
     else:
         found.update(coef=coef, intercept=intercept)
-    if classes is not None:  # as fixed-width text, one long label would lengthen them all
-        classes = np.array(classes, object if isinstance(classes[0], str) else None)
+    if classes is not None:
+        # As fixed-width text, one long label would lengthen them all. NumPy rounds huge integers.
+        plain = not isinstance(classes[0], str) and np.array(classes).tolist() == classes
+        classes = np.array(classes, None if plain else object)
     if kind == "Fit":
         return Fit(**found, history=[], loss=loss, classes=classes)
     return _build_estimator(document, found, classes)

@@ -1,11 +1,11 @@
 """The synthetic problems of the papers behind spl1's solvers."""
 
-from numbers import Integral
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.special import expit
+
+from spl1._checks import checked_choice, checked_count
 
 __all__ = ["make_fountoulakis_gondzio", "make_keskar", "make_wright"]
 
@@ -61,11 +61,9 @@ def make_wright(
     paper gives the coefficients of "bigdata13" no signs. They get random ones here, because
     positive ones would put every row in the same class.
     """
-    if name not in _WRIGHT_SIZES:
-        raise ValueError(f"name must be one of {', '.join(_WRIGHT_SIZES)}; got {name!r}")
-    rows, columns, n_true = _WRIGHT_SIZES[name]
-    rows = _check_size("n_samples", rows if n_samples is None else n_samples, 1)
-    columns = _check_size("n_features", columns if n_features is None else n_features, n_true)
+    rows, columns, n_true = _WRIGHT_SIZES[checked_choice("name", name, _WRIGHT_SIZES)]
+    rows = checked_count("n_samples", rows if n_samples is None else n_samples, 1)
+    columns = checked_count("n_features", columns if n_features is None else n_features, n_true)
     rng = np.random.default_rng(random_state)
 
     values = rng.standard_normal(n_true)
@@ -116,7 +114,7 @@ def make_fountoulakis_gondzio(
     The paper leaves the choice of X open. Here each pair of columns turns one stiff and one flat
     direction by 45 degrees, so that no scaling of the columns can undo the ill-conditioning.
     """
-    if _check_size("n_features", n_features, 2) % 2:
+    if checked_count("n_features", n_features, 2) % 2:
         raise ValueError(f"n_features must be even; got {n_features}")
     if not 1 <= condition_number < np.inf:
         raise ValueError(f"condition_number must be finite and at least 1; got {condition_number}")
@@ -170,7 +168,7 @@ def make_keskar(
     y : ndarray of shape (n_features,)
         Labels, -1 or +1 with equal probability and independent of X.
     """
-    size = _check_size("n_features", n_features, 2)
+    size = checked_count("n_features", n_features, 2)
     rng = np.random.default_rng(random_state)
     y = np.where(rng.random(size) > 0.5, 1.0, -1.0)
     symmetric = rng.random((size, size))
@@ -179,9 +177,3 @@ def make_keskar(
     symmetric[np.diag_indices(size)] -= 2 * min(lowest, 0)
     factor = scipy.linalg.cholesky(symmetric)
     return np.asfortranarray(2 * (factor - factor.min(axis=0)) / np.ptp(factor, axis=0) - 1), y
-
-
-def _check_size(name: str, size: int, least: int) -> int:
-    if not isinstance(size, Integral) or size < least:
-        raise ValueError(f"{name} must be an integer of at least {least}; got {size!r}")
-    return int(size)

@@ -250,6 +250,16 @@ def test_bad_input_is_named(change, message):
         spl1.solve(**{"X": blocks(X), "y": y, "alpha": 0.1, "loss": "logistic", **change})
 
 
+def test_a_faulty_loss_is_refused():
+    class Faulty(type(LOSSES["squared"])):
+        def derivative(self, y, z):
+            return 2 * (z - y)
+
+    X, y = data()
+    with pytest.raises(ValueError, match=r"Faulty\.derivative is not the derivative"):
+        spl1.solve(blocks(X), y, 0.1, loss=Faulty())
+
+
 def test_an_error_in_making_a_block_reaches_the_caller():
     X = da.ones((4, 2), chunks=2).map_blocks(np.linalg.inv, meta=np.empty((0, 0)))
     with pytest.raises(np.linalg.LinAlgError, match="Singular"):

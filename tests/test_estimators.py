@@ -202,3 +202,12 @@ def test_a_failed_refit_does_not_pair_old_coefficients_with_new_labels(regressio
     with pytest.raises(ValueError, match="NaN"):
         model.fit(X * np.nan, np.where(y > 0, "c", "d"))
     assert set(model.predict(X)) == {"a", "b"}
+
+
+@pytest.mark.parametrize("loss", ["logistic", "probit"])
+def test_tiny_probabilities_keep_their_digits_in_both_classes(loss):
+    model = spl1.SparseLogisticRegression(0.1, loss=loss, fit_intercept=False)
+    model.fit([[-1], [1]], [0, 1])
+    far = 37 / model.coef_
+    logs = model.predict_log_proba(np.vstack([far, -far]))
+    assert logs[0, 0] == logs[1, 1] < -36

@@ -83,7 +83,8 @@ def probit_derivative(y, z):
 def assert_certified(fit, optimum):
     assert fit.objective == pytest.approx(optimum, rel=1e-6)
     best = min(optimum, fit.objective)
-    assert all(record.objective - best <= record.gap for record in fit.history)
+    assert fit.objective - best <= fit.gap
+    assert not any(record.objective - best > record.gap for record in fit.history)  # some are NaN
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -237,18 +238,19 @@ def test_probit_on_separable_classes(alpha):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("loss", [CertifiedHuber(0.7), CertifiedHuber(0.03), SquaredHinge()])
-def test_a_users_loss_is_certified(loss, seed):
+@pytest.mark.parametrize("solver", ["auto", "oba", "pdncg"])
+def test_a_users_loss_is_certified(solver, loss, seed):
     rng = np.random.default_rng(seed)
     kind = "logistic" if loss.binary else "squared"
     X, y = random_data(rng, kind)
     options = random_options(rng, *X.shape, bounds=False, groups=False)
     alpha = 0.05 * spl1.alpha_max(X, y, loss=loss)
-    fit = spl1.solve(X, y, alpha, loss=loss, tol=1e-9, **options)
+    fit = spl1.solve(X, y, alpha, loss=loss, solver=solver, tol=1e-9, **options)
     reference = Reference(X, y, alpha, kind, **options)
     assert_certified(fit, split_optimum(reference, loss.value, loss.derivative))
 
 
-@pytest.mark.parametrize("solver", ["auto", "oba"])
+@pytest.mark.parametrize("solver", ["auto", "oba", "pdncg"])
 @pytest.mark.parametrize("spread", [1, 100])
 def test_a_loss_without_a_conjugate_stops_on_the_subgradient(solver, spread):
     X, y = random_data(np.random.default_rng(5))
@@ -256,6 +258,18 @@ def test_a_loss_without_a_conjugate_stops_on_the_subgradient(solver, spread):
     certified = spl1.solve(X, spread * y, 0.01, loss=CertifiedHuber(0.5), tol=1e-10)
     assert np.isnan(fit.gap)
     assert fit.objective == pytest.approx(certified.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_classifier_is_cross_validated_by_a_loss_that_has_no_probabilities(classes):
+    X, y = random_data(np.random.default_rng(5))
+    y, loss = np.argsort(np.argsort(y)) * classes // 60, SquaredHinge()
+    train, test = np.arange(40), np.arange(40, 60)
+    model = spl1.SparseLogisticRegressionCV(loss=loss, alphas=[0.05], cv=[(train, test)]).fit(X, y)
+    z = spl1.SparseLogisticRegression(0.05, loss=loss).fit(X[train], y[train]).decision_function(X)
+    signs = 2 * y - 1 if classes == 2 else np.where(y[:, None] == range(3), 1, -1)
+    assert model.scores_.item() == pytest.approx(-loss.value(signs, z)[test].sum() / 20)
+    assert not hasattr(model, "predict_proba")
 
 
 def test_a_loss_sees_every_row_so_it_may_hold_an_array_of_its_own():

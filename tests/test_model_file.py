@@ -225,3 +225,15 @@ def test_fuzzed_fields_are_refused_or_predict_soundly(file, sample):
             predict = getattr(model, "predict_proba", model.predict)
             assert np.isfinite(predict(np.ones((2, fuzzed["width"])))).all()
     assert 200 < refused < 500
+
+
+def test_labels_beyond_signed_64_bits_stay_exact(file):
+    labels = np.array([1, 2**63 + 1], np.uint64)
+    spl1.save(spl1.solve(X, labels[THREE % 2], 0.1, loss="logistic"), file)
+    assert spl1.load(file).classes.tolist() == labels.tolist()
+
+
+def test_a_minimiser_that_is_a_matrix_is_refused(file):
+    fit = spl1.minimize(lambda x: (np.sum(x * x), 2 * x), np.ones((2, 3)), 0.1, jac=True)
+    with pytest.raises(ValueError, match="x0 is a vector"):
+        spl1.save(fit, file)

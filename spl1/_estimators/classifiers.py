@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
 
-from spl1._checks import checked_offset
+from spl1._checks import checked_choice, checked_offset
 from spl1._estimators.base import LinearEstimator, OneAlpha, Options
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._estimators.data import Data, with_classes
@@ -41,14 +42,19 @@ class Classifier(ClassifierMixin, LinearEstimator):
         """
         return self._linear(X, offset)
 
+    def _gives_probabilities(self) -> bool:
+        return not isinstance(self.loss, Loss) or type(self.loss).mean is not Loss.mean
+
     def predict(self, X: Any, *, offset: ArrayLike | None = None) -> NDArray[Any]:
         """Return the likeliest label of each row. The arguments are `decision_function`'s."""
         return rowwise(self._labels, self._linear(X, offset))
 
+    @available_if(_gives_probabilities)
     def predict_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return a column of probabilities for each class, in the order of `classes_`."""
         return rowwise(self._probabilities, self._linear(X, offset))
 
+    @available_if(_gives_probabilities)
     def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return the logarithm of `predict_proba`."""
         with np.errstate(divide="ignore"):
@@ -60,7 +66,11 @@ class Classifier(ClassifierMixin, LinearEstimator):
     def _probabilities(self, z: Vector) -> Vector:
         if z.ndim == 1:
             positive = mean_prediction(self.loss, z)
-            return np.column_stack([1 - positive, positive])
+            # Built-in losses are symmetric, and 1 - positive would round a small chance to zero.
+            negative = (
+                mean_prediction(self.loss, -z) if isinstance(self.loss, str) else 1 - positive
+            )
+            return np.column_stack([negative, positive])
         if self._multinomial():
             return mean_prediction("multinomial", z)
         each = np.maximum(mean_prediction(self.loss, z.ravel()), TINY).reshape(z.shape)
@@ -76,8 +86,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
             raise ValueError(
                 f"loss must be 'logistic', 'probit' or a binary Loss, not {self.loss!r}"
             )
-        if self.multi_class not in ("auto", "ovr"):
-            raise ValueError(f"multi_class must be 'auto' or 'ovr', not {self.multi_class!r}")
+        checked_choice("multi_class", self.multi_class, ("auto", "ovr"))
         return with_classes(super()._data(X, y, sample_weight, offset), self.class_weight)
 
     def _targets(self, data: Data) -> list[Options]:
@@ -92,6 +101,10 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return [{"y": data.y == k, "loss": self.loss, "offset": offsets[k]} for k in range(count)]
 
     def _losses(self, y: Any, z: Vector) -> Vector:
+        if isinstance(self.loss, Loss):
+            positives = [1] if z.ndim == 1 else range(z.shape[1])
+            pairs = zip(positives, np.atleast_2d(z.T), strict=True)
+            return np.sum([self.loss.value(2.0 * (y == k) - 1, own) for k, own in pairs], axis=0)
         return -np.log(np.maximum(self._probabilities(z)[np.arange(len(y)), y], TINY))
 
     def _set_coefficients(self, fits: list[Fit], classes: Any) -> None:
@@ -111,6 +124,7 @@ class SparseLogisticRegression(Classifier, OneAlpha):
         scikit-learn's and LIBLINEAR's ``1 / (C * rows)``. By default, a hundredth of
         `spl1.alpha_max`.
     loss : {"logistic", "probit"} or a binary spl1.losses.Loss
+        `predict_proba` needs a loss object to have a `mean`.
     multi_class : {"auto", "ovr"}
         For three or more classes. "auto" fits one multinomial model if the loss is logistic.
         "ovr", and any other loss, fits each class against the rest, all with the same alpha.
@@ -156,8 +170,9 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
     alphas, min_ratio, cv, rule, n_jobs
         As for `LassoCV`.
     scoring : str or callable, optional
-        Any scorer of scikit-learn's. By default, the mean log-probability of the held-out labels,
-        weighted as the training rows are. Other scorers do not see `class_weight`.
+        Any scorer of scikit-learn's. By default, the mean log-probability of the held-out labels
+        (for a loss object, minus its mean), weighted as the training rows are. Other scorers do
+        not see `class_weight`.
     l1_ratio : float or list of float
         As for `ElasticNetCV`.
 

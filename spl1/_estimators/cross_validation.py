@@ -14,6 +14,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.extmath import safe_sparse_dot
 
 from spl1._api import alpha_grid, path
+from spl1._checks import checked_choice
 from spl1._estimators.base import LinearEstimator, Options, top_alpha
 from spl1._estimators.data import Data
 from spl1._prediction import rowwise
@@ -58,8 +59,7 @@ class CrossValidated(LinearEstimator):
         -------
         self
         """
-        if self.rule not in ("best", "1se"):
-            raise ValueError(f"rule must be 'best' or '1se', not {self.rule!r}")
+        checked_choice("rule", self.rule, ("best", "1se"))
         get_scorer(self.scoring)  # refuse an unknown name before any work is done
         given = getattr(self, "l1_ratio", 1.0)
         ratios = np.ravel(given).tolist()

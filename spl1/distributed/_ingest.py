@@ -10,7 +10,8 @@ from distributed import Client, Future, futures_of, wait
 from numpy.typing import NDArray
 
 from spl1 import _checks as check
-from spl1._problem.losses import Loss
+from spl1._loss_check import check_loss
+from spl1._problem.losses import LOSSES, Loss
 from spl1._typing import Vector
 from spl1.distributed._arrays import checked_blocks, like_rows, spans
 from spl1.distributed._rounds import Shards, active_client, new_name
@@ -106,6 +107,8 @@ def _checked_block(
     else:
         y = check.one_for_each("y", check.checked_finite("y", y), rows, "rows of X")
         loss._check_targets(y)
+    if type(loss) not in map(type, LOSSES.values()):
+        check_loss(loss, np.resize([1.0, -1.0], rows) if loss.binary else y)
     offset = None if offset is None else check.checked_offset(offset, (rows,))
     return Block(X, y, weights, offset)
 

@@ -115,22 +115,21 @@ class ABCR(Solver):
     _patience = 10 * IDLE_TO_CHECK
 
     def __post_init__(self) -> None:
-        if not isinstance(self.relaxation, str) or self.relaxation not in ("biased", "unbiased"):
-            raise ValueError(f"relaxation must be 'biased' or 'unbiased', not {self.relaxation!r}")
+        check.checked_choice("relaxation", self.relaxation, ("biased", "unbiased"))
         check.checked_flag("watch", self.watch)
         check.checked_flag("adjust", self.adjust)
         check.checked_count("corrections", self.corrections)
         check.checked_number("damping", self.damping)
         check.checked_number("shortest_cut", self.shortest_cut, 0, 1)
         check.checked_number("mu_increase", self.mu_increase, 1.1)
-        _check_positive("gradient_fraction", self.gradient_fraction, 1)
-        _check_positive("gamma", self.gamma, 0.5)
-        _check_positive("mu_min", self.mu_min, LARGEST_MU)
-        _check_positive("mu_decrease", self.mu_decrease, 1)
+        check.checked_positive("gradient_fraction", self.gradient_fraction, 1)
+        check.checked_positive("gamma", self.gamma, 0.5)
+        check.checked_positive("mu_min", self.mu_min, LARGEST_MU)
+        check.checked_positive("mu_decrease", self.mu_decrease, 1)
         if self.hessian_fraction is not None:
-            _check_positive("hessian_fraction", self.hessian_fraction, 1)
+            check.checked_positive("hessian_fraction", self.hessian_fraction, 1)
         if self.continuation is not None:
-            _check_positive("continuation", self.continuation, 0.999)
+            check.checked_positive("continuation", self.continuation, 0.999)
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         method, point = _Method(self, problem, start, run), start
@@ -341,8 +340,3 @@ def _shuffled_cycle(problem: Problem, share: float, rng: np.random.Generator) ->
 def _cubed(squared: float, size: float) -> float:
     """|d|^3 in the objective's units, from |d|^2 in those units and F."""
     return squared * math.sqrt(abs(squared) / size)
-
-
-def _check_positive(name: str, value: float, high: float) -> None:
-    if check.checked_number(name, value, 0, high) == 0:
-        raise ValueError(f"{name} must be above zero")

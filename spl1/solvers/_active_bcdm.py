@@ -38,7 +38,6 @@ TUNED = {
     "function": Sampling(10, 125, None),
     "none": Sampling(1, 1, 10),
 }
-HESSIANS = ("auto", "diagonal", "full", "none")
 LARGEST_PREFERENCE = 10**9  # so that it times the number of blocks fits in 64 bits
 LARGEST_SHORTEST_CYCLE = 10**7  # a cycle's blocks are drawn all at once
 # Subproblem (27) with the full Hessian is solved to within this share of its decrease.
@@ -116,9 +115,8 @@ class ActiveBCDM(Solver):
     max_halvings: int = 30
 
     def __post_init__(self) -> None:
-        for name, choices in (("identification", tuple(TUNED)), ("hessian", HESSIANS)):
-            if not isinstance(value := getattr(self, name), str) or value not in choices:
-                raise ValueError(f"{name} must be one of {choices}, not {value!r}")
+        check.checked_choice("identification", self.identification, TUNED)
+        check.checked_choice("hessian", self.hessian, ("auto", "diagonal", "full", "none"))
         check.checked_count("block_size", self.block_size, 1)
         if self.preference is not None:
             check.checked_count("preference", self.preference, 1)
@@ -128,8 +126,8 @@ class ActiveBCDM(Solver):
         if self.shortest_cycle is not None:
             check.checked_count("shortest_cycle", self.shortest_cycle, 1)
             check.checked_number("shortest_cycle", self.shortest_cycle, 1, LARGEST_SHORTEST_CYCLE)
-        if check.checked_number("exponent", self.exponent, 0, 1) in (0, 1):
-            raise ValueError(f"exponent must lie strictly between 0 and 1, not {self.exponent!r}")
+        if check.checked_positive("exponent", self.exponent, 1) == 1:
+            raise ValueError("exponent must be below one")
         check.checked_number("sufficient_decrease", self.sufficient_decrease)
         check.checked_count("max_halvings", self.max_halvings)
 

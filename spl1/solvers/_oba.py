@@ -78,12 +78,10 @@ class OBA(Solver):
 
     def __post_init__(self) -> None:
         for name in ("release_fraction", "cg_tol", "safeguard_cutoff"):
-            if check.checked_number(name, getattr(self, name), 0, 1) == 0:
-                raise ValueError(f"{name} must be above zero")
+            check.checked_positive(name, getattr(self, name), 1)
         check.checked_number("damping", self.damping)
         check.checked_count("memory", self.memory, 1)
-        if not isinstance(self.hessian, str) or self.hessian not in ("exact", "lbfgs"):
-            raise ValueError(f"hessian must be 'exact' or 'lbfgs', not {self.hessian!r}")
+        check.checked_choice("hessian", self.hessian, ("exact", "lbfgs"))
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         quota = max(FEWEST_RELEASED, int(self.release_fraction * problem.smooth.size))  # tau

@@ -89,20 +89,15 @@ class PDNCG(Solver):
 
     def __post_init__(self) -> None:
         check.checked_number("mu", self.mu, SMALLEST_MU, 1 / SMALLEST_MU)
-        if check.checked_number("mu_factor", self.mu_factor, 0, 1) == 0:
-            raise ValueError("mu_factor must be above zero")
+        check.checked_positive("mu_factor", self.mu_factor, 1)
         if isinstance(self.forcing, str):
             if self.forcing != "adaptive":
                 raise ValueError(f"forcing must be a number or 'adaptive', not {self.forcing!r}")
         elif check.checked_number("forcing", self.forcing, 0, 1) == 1:
             raise ValueError("forcing must be below one")
-        if check.checked_number("sufficient_decrease", self.sufficient_decrease, 0, 0.5) in (
-            0,
-            0.5,
-        ):
-            raise ValueError("sufficient_decrease must be above zero and below 1/2")
-        if check.checked_number("backtracking", self.backtracking, 0, 0.99) == 0:
-            raise ValueError("backtracking must be above zero")
+        if check.checked_positive("sufficient_decrease", self.sufficient_decrease, 0.5) == 0.5:
+            raise ValueError("sufficient_decrease must be below 1/2")
+        check.checked_positive("backtracking", self.backtracking, 0.99)
         check.checked_flag("precondition", self.precondition)
         check.checked_flag("working_set", self.working_set)
 
