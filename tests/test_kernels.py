@@ -25,6 +25,8 @@ def test_sparse_vectors(seed):
     support, changed = np.flatnonzero(old), np.flatnonzero(rng.random(12) < rng.random())
     assert np.array_equal(indices.union(support, changed), np.union1d(support, changed))
     assert np.array_equal(indices.lookup(support, old[support], changed), old[changed])
+    ranks = np.where(old != 0, np.cumsum(old != 0) - 1, -1)
+    assert np.array_equal(indices.places(support, changed), ranks[changed])
     expected = old.copy()
     expected[changed] = new[changed]
     found = indices.overwrite(support, old[support], changed, new[changed])

@@ -67,3 +67,16 @@ def overwrite(
         (positions[:kept].copy(), numbers[:kept].copy()),
         (positions[size:size + moved], numbers[size:size + moved]),
     )
+
+
+def places(const Index[::1] columns, const Index[::1] wanted):
+    """Where each wanted column is among the columns, or -1."""
+    result = np.empty(wanted.shape[0], np.int64)
+    cdef Index[::1] out = result
+    cdef Index k, a = 0
+    with nogil:
+        for k in range(wanted.shape[0]):
+            while a < columns.shape[0] and columns[a] < wanted[k]:
+                a += 1
+            out[k] = a if a < columns.shape[0] and columns[a] == wanted[k] else -1
+    return result

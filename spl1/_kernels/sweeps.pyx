@@ -1,7 +1,7 @@
 """Coordinate descent on  gradient @ d + d @ H @ d / 2 + penalty(start + d)."""
 
-from libc.math cimport INFINITY, log2f
-from libc.stdint cimport uint64_t
+from libc.math cimport INFINITY
+from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from .packed cimport Column, PackedColumns, column_add, column_dot, column_work, split_columns
@@ -25,7 +25,9 @@ cdef double RUN_WORK = 8000
 # whole pass did in the same time, and until they have cost as much as it did.
 cdef double FOCUS = 0.15, WORTH = 0.3
 cdef enum:
-    GRADES = 128  # of merit, each half of a binary order of magnitude
+    # A merit's grade is the top ten bits of its float32: the exponent and one bit more.
+    GRADES = 512
+    GRADE_SHIFT = 22
 
 
 def sweep_gram(
@@ -124,18 +126,23 @@ cdef class PackedSweeps(Job):
         cdef double works[GRADES]
         cdef double work, share = self.pack.work / whole
         cdef Index j
+        cdef float merit
+        cdef uint32_t bits
         cdef int grade
         memset(works, 0, sizeof(works))
         for j in range(self.pack.count):
             work = column_work(self.pack.columns + j)
             self.merits[j] = self.merits[j] / 2 + self.gained[j] * share / work  # one on average
-            if self.merits[j] > 1e-6:
-                works[min(<int> (2 * log2f(self.merits[j]) + GRADES // 2), GRADES - 1)] += work
+            merit = self.merits[j] if self.merits[j] > 1e-6 else 0
+            memcpy(&bits, &merit, 4)
+            works[bits >> GRADE_SHIFT] += work
         work = 0
-        for grade in range(GRADES - 1, -1, -1):
+        for grade in range(GRADES - 2, 0, -1):
             work += works[grade]
             if work > FOCUS * self.pack.work:
-                return 2 ** ((grade + 1 - GRADES // 2) / 2.0)
+                bits = (grade + 1) << GRADE_SHIFT
+                memcpy(&merit, &bits, 4)
+                return merit
         return 1e-6
 
     cdef void plan(self, double least_merit) noexcept:

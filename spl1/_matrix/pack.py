@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spl1._kernels import packed
-from spl1._kernels.indices import lookup
+from spl1._kernels.indices import places
 from spl1._kernels.rows import within_ratio
 from spl1._matrix.base import StoredMatrix
 from spl1._typing import NO_COLUMNS, Columns, Vector
@@ -45,7 +45,7 @@ class Pack:
         root = packed.unit_root(curvature, total)
         if not self.total or root[self.root == 0].any():  # those rows' entries are lost
             return False
-        kept = np.flatnonzero(lookup(columns, np.ones(len(columns)), self.columns))
+        kept = np.flatnonzero(places(columns, self.columns) >= 0)
         self.columns, self.table = self.columns[kept], self.table.take(kept)
         stored = packed.PackedColumns(self.table.view(packed.COLUMN), self.root, self.memory)
         stored.reweigh(root, math.sqrt(total / self.total), self.centred)
@@ -54,20 +54,13 @@ class Pack:
 
     def take(self, columns: Columns) -> packed.PackedColumns:
         """The packed columns. Only those that are new are read from X."""
-        if not len(self.columns):
-            self.columns, self.table = columns, self._pack(columns)
-            return packed.PackedColumns(self.table.view(packed.COLUMN), self.root, self.memory)
-        places = self.columns.searchsorted(columns)
-        new = columns[self.columns.take(places, mode="clip") != columns]
-        if len(new):
+        if len(new := columns[places(self.columns, columns) < 0]):
             merged = np.concatenate([self.columns, new])
             order = merged.argsort(kind="stable")
             self.table = np.concatenate([self.table, self._pack(new)]).take(order)
             self.columns = merged[order]
-            places = self.columns.searchsorted(columns)
-        return packed.PackedColumns(
-            self.table.take(places).view(packed.COLUMN), self.root, self.memory
-        )
+        table = self.table.take(places(self.columns, columns)).view(packed.COLUMN)
+        return packed.PackedColumns(table, self.root, self.memory)
 
     def _pack(self, columns: Columns) -> np.ndarray:
         scale = 1.0 if self.matrix.scale is None else self.matrix.scale[columns]

@@ -6,7 +6,7 @@ Both tests are Hölder's inequality. |x'v| <= |x|_1 |v|_inf rules out rare colum
 
 import numpy as np
 
-from spl1._kernels.indices import lookup, union
+from spl1._kernels.indices import lookup, places, union
 from spl1._kernels.sieve import Sieve
 from spl1._problem.samples import Handle, Samples
 from spl1._typing import NO_COLUMNS, NO_VALUES, Columns, Vector
@@ -60,11 +60,10 @@ class Screen:
             with np.errstate(invalid="ignore"):
                 floor = self.cut if weights is None else self.cut * weights
             self._relist(np.flatnonzero(self.norms > floor))
-        places = self.live.searchsorted(keep)
-        if len(keep) and (places[-1] == len(self.live) or (self.live[places] != keep).any()):
+        if ((kept := places(self.live, keep)) < 0).any():
             self._relist(union(self.live, keep))
-            return self.live.searchsorted(keep)
-        return places
+            return places(self.live, keep)
+        return kept
 
     def _relist(self, live: Columns) -> None:
         self.known = lookup(self.live, self.known, live)

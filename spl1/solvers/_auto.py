@@ -23,7 +23,7 @@ from spl1.solvers._quadratic import Experience, minimise_model
 from spl1.solvers._selection import working_set
 
 # The share of a model's decrease that may be left: far from the optimum, near it, and at least.
-ROUGH, FINE, FINEST = 0.05, 0.003, 1e-5
+ROUGH, FINE, FINEST = 0.05, 0.01, 1e-5
 REACH = 10  # a change of z that takes a row from well fitted to badly fitted
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 
