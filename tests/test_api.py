@@ -183,6 +183,7 @@ def test_progress_bar(capsys):
         ({"y": [1, 3, 5]}, r"y has shape \(3,\)"),
         ({"y": [1, 3, np.nan, 7]}, "y holds NaN"),
         ({"y": list("abcd")}, "y must hold real"),
+        ({"y": [1e-200, 0, 0, 0]}, "y is too small"),
         ({"y": [1e200, 0, 0, 0]}, "check y"),
         ({"y": [1, 1, 1, 1], "loss": "logistic"}, "1 class"),
         ({"loss": "logistic"}, "two classes.*multinomial"),

@@ -232,3 +232,25 @@ def test_an_absurd_width_is_refused_at_once():
     X = sp.csr_array(([1.0], [2**50], [0, 1, 1]), shape=(2, 2**50 + 1))
     with pytest.raises(ValueError, match="address space"):
         spl1.solve(X, [0, 1], 0.1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"standardize": True, "fit_intercept": False}, {"penalty_weights": [1, 0]}]
+)
+@FORMS
+def test_a_constant_column_of_many_rows_is_still_constant(form, options):
+    x = np.resize([-1.0, 1.0], 300_000)
+    fit = spl1.solve(form(np.c_[x, np.full(len(x), 0.1)]), x + 0.1, 0.05, tol=1e-9, **options)
+    assert fit.coef == pytest.approx([0.95, 0])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("mean", [1e10, 1e12, 1e13])
+@pytest.mark.parametrize("steps", [0, 20])
+def test_an_unpenalised_column_lost_in_its_mean_keeps_an_honest_gap(mean, steps):
+    X, y = data("squared")
+    X[:, 0] = (X[:, 0] + y + mean) - mean
+    weights = np.r_[0, np.ones(7)]
+    optimum = Reference(X, y, 0.5, penalty_weights=weights).optimum()
+    fit = spl1.solve(X + mean * (weights == 0), y, 0.5, penalty_weights=weights, max_iter=steps)
+    assert fit.objective - fit.gap <= optimum

@@ -150,6 +150,17 @@ cdef inline double line_dot(Line x, const double* vector) noexcept nogil:
     return dot_fd(x.length, <float*> x.values, vector)
 
 
+cdef inline double refined_mean(
+    Line x, const double* weights, double total, double mean
+) noexcept nogil:
+    """The weighted mean of a nearly constant line, without the rounding error of its long sum."""
+    cdef double excess = 0
+    cdef Index entry
+    for entry in range(x.length):
+        excess += weights[index_at(x, entry)] * (value_at(x, entry) - mean)
+    return mean + excess / total
+
+
 cdef inline void line_add(Line x, double factor, double* out) noexcept nogil:
     """out += factor * x"""
     if x.kind == 0:

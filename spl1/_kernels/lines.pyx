@@ -4,6 +4,7 @@ A line is a column of a CSC or Fortran-ordered matrix, or a row of a CSR or C-or
 is X'v for the first kind and Xv for the second, and `combine` is the other product of each.
 """
 
+from libc.float cimport DBL_EPSILON
 from libc.string cimport memset
 
 from .simd cimport axpy_dd
@@ -138,21 +139,30 @@ cdef class MomentsJob(DotsJob):
     cdef double total
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Index item, entry
+        cdef Index item
         cdef Line line
-        cdef double mean, squares, covered, weight, deviation
+        cdef double mean, squares
         for item in range(first, last):
             line = chosen_line(self, item)
             mean = line_dot(line, self.vector) / self.total if self.total else 0
-            squares = covered = 0
-            for entry in range(line.length):
-                weight, deviation = self.vector[index_at(line, entry)], value_at(line, entry) - mean
-                squares += weight * deviation * deviation
-                covered += weight
-            # The zeros that are not stored deviate too, unless their weight is lost in rounding.
-            if self.total - covered > 1e-13 * self.total and line.length < self.storage.width:
-                squares += (self.total - covered) * mean * mean
+            squares = self.squares_about(line, mean)
+            if squares < 1e-14 * self.total * mean * mean:
+                mean = refined_mean(line, self.vector, self.total, mean)
+                squares = self.squares_about(line, mean)
             self.out[item], self.out[self.count + item] = mean, squares
+
+    cdef double squares_about(self, Line line, double mean) noexcept nogil:
+        cdef double squares = 0, covered = 0, weight, deviation
+        cdef Index entry
+        for entry in range(line.length):
+            weight, deviation = self.vector[index_at(line, entry)], value_at(line, entry) - mean
+            squares += weight * deviation * deviation
+            covered += weight
+        # The zeros that are not stored deviate too, unless their weight is lost in rounding.
+        if line.length < self.storage.width:
+            if self.total - covered > DBL_EPSILON * (line.length + 100) * self.total:
+                squares += (self.total - covered) * mean * mean
+        return squares
 
 
 cdef class CombineJob(LinesJob):

@@ -13,7 +13,7 @@ from libc.string cimport memset
 
 from .lines cimport (
     DENSE, SINGLE, WIDE, Line, Lines, LinesJob, address, chosen_line, index_at, index_t, line_dot,
-    value_at, value_t,
+    refined_mean, value_at, value_t,
 )
 from .simd cimport centre_d, centre_f, reweigh_dense, square_roots, squared_distance
 from .threads cimport Job, Split, parts_for
@@ -101,29 +101,31 @@ cdef class PackJob(LinesJob):
         return centred_squares(squares, column.along)
 
     cdef double pack_dense(self, Line x, Column* column) noexcept nogil:
-        cdef double squares, factor = 1 / column.scale, mean = 0
-        cdef Index i, n = column.length
-        cdef float* out = column.values
-        cdef const float* root = self.root
-        cdef float background
-        if self.centred:
-            mean = line_dot(x, self.curvature) / self.total
-        if x.kind == DENSE:
-            squares = centre_d(n, <double*> x.values, mean, factor, root, out)
-        elif x.kind == DENSE | SINGLE:
-            squares = centre_f(n, <float*> x.values, mean, factor, root, out)
-        else:
-            background = <float> (-mean * factor)
-            for i in range(n):
-                out[i] = background
-            for i in range(x.length):
-                out[index_at(x, i)] = <float> ((value_at(x, i) - mean) * factor)
-            squares = centre_f(n, out, 0, 1, root, out)
+        cdef double mean = line_dot(x, self.curvature) / self.total if self.centred else 0
+        cdef double squares = self.store_centred(x, mean, column), size = fabs(mean) / column.scale
+        if sqrt(squares) < 1e-7 * size:
+            mean = refined_mean(x, self.curvature, self.total, mean)
+            squares = self.store_centred(x, mean, column)
         # What centring leaves of a constant column is rounding, and must not look like a feature.
-        if sqrt(squares) <= 1e-14 * fabs(mean) * factor:
-            memset(out, 0, n * sizeof(float))
+        if sqrt(squares) <= 1e-14 * size:
+            memset(column.values, 0, column.length * sizeof(float))
             return 0
         return squares
+
+    cdef double store_centred(self, Line x, double mean, Column* column) noexcept nogil:
+        cdef double factor = 1 / column.scale
+        cdef float background = <float> (-mean * factor)
+        cdef float* out = column.values
+        cdef Index i, n = column.length
+        if x.kind == DENSE:
+            return centre_d(n, <double*> x.values, mean, factor, self.root, out)
+        if x.kind == DENSE | SINGLE:
+            return centre_f(n, <float*> x.values, mean, factor, self.root, out)
+        for i in range(n):
+            out[i] = background
+        for i in range(x.length):
+            out[index_at(x, i)] = <float> ((value_at(x, i) - mean) * factor)
+        return centre_f(n, out, 0, 1, self.root, out)
 
 
 def pack(weighting, Lines lines, const Index[::1] chosen, const double[::1] norms, table):

@@ -56,14 +56,15 @@ def _gap(problem: Problem, point: Point, objective: float) -> float:
     assert isinstance(dual, LossDual)
     if len(problem.penalty.unpenalised):
         corrected, scan = _without_pull_on_unpenalised(problem, point, dual)
+        scan, doubt = _without_noise(point, dual, scan, problem.penalty.unpenalised)
     else:
-        corrected, scan = dual, problem.scan(point)
+        corrected, scan, doubt = dual, problem.scan(point), 0.0
     gap = objective  # no loss or penalty is negative
     for scale in set(scan.penalty.dual_scales(scan.w, scan.gradient)):
         candidate = corrected.slack(scale) + scan.penalty.slack(scan.w, scan.gradient, scale)
         if candidate < gap:  # false for NaN
             gap = candidate
-    return min(max(gap, 0) + 4 * EPSILON * objective + dual.rounding(), objective)
+    return min(max(gap, 0) + doubt + 4 * EPSILON * objective + dual.rounding(), objective)
 
 
 def _without_pull_on_unpenalised(
@@ -85,9 +86,8 @@ def _without_pull_on_unpenalised(
         pulled = np.abs(penalty.subgradient(w, gradient)) > noise
         if not pulled.any():
             break
-        if len(needed := union(held, union(penalty.face(w).free, np.flatnonzero(pulled)))) > len(
-            held
-        ):
+        needed = union(held, union(penalty.face(w).free, np.flatnonzero(pulled)))
+        if len(needed) > len(held):
             held, hessian = needed, point.fast_hessian(columns[needed])
             if hessian.products_to_densify() < 200:
                 hessian = hessian.dense()
@@ -95,8 +95,23 @@ def _without_pull_on_unpenalised(
         step[held] += everywhere.newton_direction(hessian, gradient[held], 0.0, 1e-5, 1000)
         corrected = dual.after(columns, step)
     scan = problem.scan(point) if corrected is dual else problem.scan_dual(point, corrected)
-    lost = np.abs(scan.gradient) <= lookup(columns, noise, scan.columns)
-    return corrected, scan._replace(gradient=np.where(lost, 0, scan.gradient))
+    return corrected, scan
+
+
+def _without_noise(
+    point: Point, dual: LossDual, scan: Scan, columns: Columns
+) -> tuple[Scan, float]:
+    """Count as zero the gradients on these columns that rounding could explain.
+
+    Also returns twice what a Newton step on them would gain. That is negligible, unless a column's
+    mean is so large that its whole gradient drowns in the rounding.
+    """
+    noise = lookup(columns, ROUNDINGS * dual.resolution(columns), scan.columns)
+    lost = (np.abs(scan.gradient) <= noise) & (scan.gradient != 0)
+    doubt = 0.0
+    if lost.any() and (curvatures := point.hessian(scan.columns[lost]).diagonal) is not None:
+        doubt = float((scan.gradient[lost] ** 2 / np.where(curvatures, curvatures, np.inf)).sum())
+    return scan._replace(gradient=np.where(lost, 0, scan.gradient)), doubt
 
 
 def _relative_subgradient(problem: Problem, point: Point) -> float:

@@ -124,6 +124,10 @@ class Squared(Loss):
     def conjugate(self, y: Vector, u: Vector) -> Vector:
         return u * (u / 2 + y)
 
+    def _check_targets(self, y: Vector) -> None:
+        if 0 < max(y.max(initial=0), -y.min(initial=0)) < 1e-140:
+            raise ValueError("y is too small to square: multiply it, and alpha, by a constant")
+
     def _evaluate(self, y: Vector, weights: Vector, z: Vector) -> tuple[Vector, Vector, Sums]:
         slopes = np.empty(len(z))
         return slopes, weights, Sums(*rows.evaluate_loss(False, y, weights, z, slopes))

@@ -7,6 +7,7 @@ The model may be rough (float32, a little stale) because its gradient is exact.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from spl1.solvers._selection import working_set
 
 # The share of a model's decrease that may be left: far from the optimum, near it, and at least.
 ROUGH, FINE, FINEST = 0.05, 0.01, 1e-5
+# A fit this slow may be too ill-conditioned for float32. A small one can afford float64.
+STEPS_IN_FLOAT32, MOST_IN_FLOAT64 = 30, 300
 REACH = 10  # a change of z that takes a row from well fitted to badly fitted
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 
@@ -38,10 +41,13 @@ class Auto(Solver):
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         point, before, sweeps = start, None, 0.0
         experience = start.memo.get("experience") or Experience()  # along a path
-        while True:
+        for taken in count():
             working, complete = working_set(problem, problem.scan(point))
             proof = certify(problem, point)
-            hessian = point.fast_hessian(working.columns, fresh=False)
+            if taken < STEPS_IN_FLOAT32 or len(working.columns) > MOST_IN_FLOAT64:
+                hessian = point.fast_hessian(working.columns, fresh=False)
+            else:
+                hessian = point.hessian(working.columns).dense()
             target = minimise_model(
                 hessian,
                 *_damped(working, hessian),
