@@ -5,6 +5,13 @@ from .threads cimport Index
 import numpy as np
 
 
+cdef inline bint seek(const Index[::1] columns, Index* place, Index column) noexcept nogil:
+    """Move a place forward to a column, and return whether the column is there."""
+    while place[0] < columns.shape[0] and columns[place[0]] < column:
+        place[0] += 1
+    return place[0] < columns.shape[0] and columns[place[0]] == column
+
+
 def union(const Index[::1] left, const Index[::1] right):
     """np.union1d(left, right)"""
     result = np.empty(left.shape[0] + right.shape[0], np.int64)
@@ -32,9 +39,7 @@ def lookup(
     cdef Index k, a = 0
     with nogil:
         for k in range(wanted.shape[0]):
-            while a < columns.shape[0] and columns[a] < wanted[k]:
-                a += 1
-            out[k] = values[a] if a < columns.shape[0] and columns[a] == wanted[k] else absent
+            out[k] = values[a] if seek(columns, &a, wanted[k]) else absent
     return result
 
 
@@ -76,7 +81,5 @@ def places(const Index[::1] columns, const Index[::1] wanted):
     cdef Index k, a = 0
     with nogil:
         for k in range(wanted.shape[0]):
-            while a < columns.shape[0] and columns[a] < wanted[k]:
-                a += 1
-            out[k] = a if a < columns.shape[0] and columns[a] == wanted[k] else -1
+            out[k] = a if seek(columns, &a, wanted[k]) else -1
     return result

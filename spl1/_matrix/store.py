@@ -27,6 +27,7 @@ class ColumnStore:
     ) -> None:
         self.rows, (self.n_rows, self.n_columns) = rows, shape
         self.dtype, self.transposer = dtype, Transposer(rows) if sparse else None
+        self.keeps = True
         self.batch = max(int(SHARE * rows.entries), self.n_rows)  # when the columns do not fit
         self.capacity = rows.entries if whole else min(rows.entries, max(SMALL, self.batch))
         self._clear()
@@ -65,10 +66,12 @@ class ColumnStore:
 
     def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
         """The columns as one piece if they fit in the store, and else as several in turn."""
-        if self.add(columns):
+        if self.keeps and self.add(columns):
             yield self.lines, self.ranks.take(columns).astype(np.int64) - 1
             return
         first, ends = 0, self._lengths(columns).cumsum()
+        if ends.max(initial=0) > self.capacity:  # the columns in use will never all be here: keep none
+            self.capacity, self.keeps = self.batch, False
         while first < len(columns):
             limit = self.batch + (ends[first - 1] if first else 0)
             last = int(ends.searchsorted(limit, side="right"))
@@ -78,7 +81,7 @@ class ColumnStore:
             self.add(columns[first:last])
             yield self.lines, np.arange(last - first)
             first = last
-        if ends[-1] > self.batch:
+        if not self.keeps:
             self._clear()
 
     def _lengths(self, columns: Columns) -> Columns:
