@@ -66,11 +66,11 @@ class ColumnStore:
 
     def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
         """The columns as one piece if they fit in the store, and else as several in turn."""
-        if self.keeps and self.add(columns):
+        if (self.keeps or not len(columns)) and self.add(columns):
             yield self.lines, self.ranks.take(columns).astype(np.int64) - 1
             return
         first, ends = 0, self._lengths(columns).cumsum()
-        if ends.max(initial=0) > self.capacity:  # the columns in use will never all be here: keep none
+        if ends[-1] > self.capacity:  # the columns in use will never all be here: keep none
             self.capacity, self.keeps = self.batch, False
         while first < len(columns):
             limit = self.batch + (ends[first - 1] if first else 0)
