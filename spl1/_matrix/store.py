@@ -52,6 +52,31 @@ class ColumnStore:
         """Copy in those of the columns that are missing, if they fit."""
         if not len(columns := self.missing(columns)):
             return True
+        if fits := self._append(columns):
+            self.ranks[columns] = np.arange(len(self.pointers) - len(columns), len(self.pointers))
+        return fits
+
+    def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
+        """The columns as one piece if they fit in the store, and else as several in turn."""
+        if (self.keeps or not len(columns)) and self.add(columns):
+            yield self.lines, self.ranks.take(columns).astype(np.int64) - 1
+            return
+        first, ends = 0, self._lengths(columns).cumsum()
+        # The columns in use will never all be here, so from now on keep none.
+        self.capacity, self.keeps = self.batch, False
+        self._clear()
+        while first < len(columns):
+            limit = self.batch + (ends[first - 1] if first else 0)
+            last = int(ends.searchsorted(limit, side="right"))
+            if last == first:  # a column can be longer than the rows only by duplicates
+                raise DuplicateEntries
+            self.pointers = self.pointers[:1]  # each batch takes the memory of the one before
+            self._append(columns[first:last])
+            yield self.lines, np.arange(last - first)
+            first = last
+        self._clear()
+
+    def _append(self, columns: Columns) -> bool:
         first, ends = len(self.pointers) - 1, self.pointers[-1] + self._lengths(columns).cumsum()
         if ends[-1] > self.capacity:
             return False
@@ -60,29 +85,9 @@ class ColumnStore:
             copy_dense_columns(self.rows, columns, self.values[pointers[first] : ends[-1]])
         elif self.transposer.copy(columns, pointers[first:], self.values, self.indices):
             raise DuplicateEntries
-        self.ranks[columns], self.pointers = np.arange(first + 1, len(pointers)), pointers
+        self.pointers = pointers
         self.lines = Lines(len(pointers) - 1, self.n_rows, self.values, self.indices, pointers)
         return True
-
-    def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
-        """The columns as one piece if they fit in the store, and else as several in turn."""
-        if (self.keeps or not len(columns)) and self.add(columns):
-            yield self.lines, self.ranks.take(columns).astype(np.int64) - 1
-            return
-        first, ends = 0, self._lengths(columns).cumsum()
-        if ends[-1] > self.capacity:  # the columns in use will never all be here: keep none
-            self.capacity, self.keeps = self.batch, False
-        while first < len(columns):
-            limit = self.batch + (ends[first - 1] if first else 0)
-            last = int(ends.searchsorted(limit, side="right"))
-            self._clear()
-            if last == first:  # a column can be longer than the rows only by duplicates
-                raise DuplicateEntries
-            self.add(columns[first:last])
-            yield self.lines, np.arange(last - first)
-            first = last
-        if not self.keeps:
-            self._clear()
 
     def _lengths(self, columns: Columns) -> Columns:
         if self.transposer is None:
