@@ -14,7 +14,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.extmath import safe_sparse_dot
 
 from spl1._api import alpha_grid, path
-from spl1._checks import checked_choice
+from spl1._checks import checked_choice, checked_number
 from spl1._estimators.base import LinearEstimator, Options, top_alpha
 from spl1._estimators.data import Data
 from spl1._prediction import rowwise
@@ -107,6 +107,9 @@ class CrossValidated(LinearEstimator):
             )
         if not len(held_out.y) or (held_out.weights is not None and not held_out.weights.any()):
             raise ValueError(f"fold {number} holds out no rows of any weight")
+        # Folds only rank the alphas, and a gap is far larger than the error that it bounds.
+        tol = checked_number("tol", controls["tol"])
+        controls = {**controls, "tol": max(tol, min(100 * tol, 1e-2))}
         paths = [
             path(alphas=alphas, **problem, **controls)
             for problem in self._problems(training, l1_ratio=l1_ratio)
