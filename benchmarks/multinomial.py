@@ -38,10 +38,13 @@ def glmnet(task):
     from glmnet import LogitNet
 
     X = peers.by_columns(task.X)
-    options = {"lambda_path": task.alphas, "n_splits": 0, "standardize": False, "max_iter": 10**7}
+    options = {"lambda_path": task.alphas, "n_splits": 0, "standardize": False}
 
     def run(tol):
-        model = LogitNet(tol=tol**2, **options).fit(X, task.y)
+        try:
+            model = LogitNet(tol=tol**2, **options).fit(X, task.y)
+        except ValueError:  # how it fails when it converges for no alpha, as in the tiny warm-up
+            return [], []
         return np.moveaxis(model.coef_path_, 2, 0), model.intercept_path_.T
 
     return run
