@@ -265,8 +265,9 @@ def test_a_classifier_is_cross_validated_by_a_loss_that_has_no_probabilities(cla
     X, y = random_data(np.random.default_rng(5))
     y, loss = np.argsort(np.argsort(y)) * classes // 60, SquaredHinge()
     train, test = np.arange(40), np.arange(40, 60)
-    model = spl1.SparseLogisticRegressionCV(loss=loss, alphas=[0.05], cv=[(train, test)]).fit(X, y)
-    z = spl1.SparseLogisticRegression(0.05, loss=loss).fit(X[train], y[train]).decision_function(X)
+    options = {"loss": loss, "tol": 1e-11}  # a fold is solved to a looser gap than a final fit
+    model = spl1.SparseLogisticRegressionCV(alphas=[0.05], cv=[(train, test)], **options).fit(X, y)
+    z = spl1.SparseLogisticRegression(0.05, **options).fit(X[train], y[train]).decision_function(X)
     signs = 2 * y - 1 if classes == 2 else np.where(y[:, None] == range(3), 1, -1)
     assert model.scores_.item() == pytest.approx(-loss.value(signs, z)[test].sum() / 20)
     assert not hasattr(model, "predict_proba")
