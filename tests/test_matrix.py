@@ -73,7 +73,6 @@ def pair(request, form, monkeypatch):
     """A surveyed matrix, and the dense array that it stands for."""
     if request.param == "cramped":  # so that row-major matrices stream their columns
         monkeypatch.setattr(store, "SMALL", 1)
-        monkeypatch.setattr(layouts, "CACHED_SUMS", 1)
     if request.param == "eager":
         monkeypatch.setattr(layouts, "PASSES_TO_TRANSPOSE", 0)
     matrix = as_matrix(form(DENSE))

@@ -140,7 +140,7 @@ cdef class BlockKernel:
         if self.centred[j]:
             self.spread[:] = -self.means[j]
             line_add(line, 1, &self.spread[0])
-            line = Line(&self.spread[0], NULL, self.spread.shape[0], DENSE)
+            line = Line(&self.spread[0], NULL, self.spread.shape[0], DENSE, 0)
         self.work += COLUMN_WORK + line.length
         return line
 

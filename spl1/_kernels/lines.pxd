@@ -1,23 +1,28 @@
 from cpython.buffer cimport PyBUF_ANY_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t, int64_t
 
-from .simd cimport axpy_dd, axpy_fd, dot_dd, dot_fd
+from .simd cimport axpy_dd, axpy_fd, dot_dd, dot_fd, four_dots_d, four_dots_f
 from .threads cimport MAX_PARTS, Index, Job, Split
 
-ctypedef fused value_t:
-    float
-    double
 
-ctypedef fused index_t:
-    int32_t
-    int64_t
+cdef extern from "sparse.h" nogil:
+    enum:
+        SINGLE, WIDE, DENSE
+    ctypedef struct Line:
+        const void* values
+        const void* indices
+        Index length
+        int kind
+        Index ahead
+    double sparse_dot(Line x, const double* vector)
+    void sparse_add(Line x, double factor, double* out)
 
 
-cdef enum Kind:
-    # Which types a line's pointers have. SINGLE and WIDE are flags.
-    SINGLE = 1  # float values, not double
-    WIDE = 2  # 64-bit indices, not 32-bit
-    DENSE = 4  # no indices
+cdef enum:
+    # Updates wait for a vector of more doubles than a core's own cache holds. Reads overlap better,
+    # until it outgrows that core's share of the common cache too.
+    NEAR_UPDATES = 1 << 15
+    NEAR_READS = 1 << 19
 
 
 cdef struct Storage:
@@ -28,13 +33,7 @@ cdef struct Storage:
     int kind
     Index count  # of lines
     Index width  # of each line, zeros included
-
-
-cdef struct Line:
-    const void* values
-    const void* indices
-    Index length
-    int kind
+    Index entries
 
 
 cdef class Lines:
@@ -82,7 +81,7 @@ cdef inline Line line_at(const Storage* storage, Index number) noexcept nogil:
     cdef Index start = start_of(storage, number)
     line.kind, line.length = storage.kind, start_of(storage, number + 1) - start
     line.values = storage.values + start * (4 if line.kind & SINGLE else 8)
-    line.indices = NULL
+    line.indices, line.ahead = NULL, 0
     if not line.kind & DENSE:
         line.indices = storage.indices + start * (8 if line.kind & WIDE else 4)
     return line
@@ -90,6 +89,14 @@ cdef inline Line line_at(const Storage* storage, Index number) noexcept nogil:
 
 cdef inline Line chosen_line(LinesJob job, Index item) noexcept nogil:
     return line_at(&job.storage, job.chosen[item] if job.chosen else item)
+
+
+cdef inline Line line_ahead(LinesJob job, Index item, Index near) noexcept nogil:
+    """A chosen line, set to prefetch if it is wider than `near` and the next line follows it."""
+    cdef Line line = chosen_line(job, item)
+    if job.storage.width > near and not job.chosen:
+        line.ahead = job.storage.entries - start_of(&job.storage, item)
+    return line
 
 
 # Entry by entry, for loops that are not worth a copy for each pair of types. The tests on `kind`
@@ -108,46 +115,33 @@ cdef inline Index index_at(Line line, Index entry) noexcept nogil:
     return (<const int32_t*> line.indices)[entry]
 
 
-cdef inline double sparse_dot(
-    Index length, const value_t* values, const index_t* indices, const double* vector
-) noexcept nogil:
-    # values @ vector[indices], in four sums so that the additions overlap
-    cdef double a = 0, b = 0, c = 0, d = 0
-    cdef Index e = 0
-    while e + 4 <= length:
-        a += values[e] * vector[indices[e]]
-        b += values[e + 1] * vector[indices[e + 1]]
-        c += values[e + 2] * vector[indices[e + 2]]
-        d += values[e + 3] * vector[indices[e + 3]]
-        e += 4
-    while e < length:
-        a += values[e] * vector[indices[e]]
-        e += 1
-    return (a + b) + (c + d)
-
-
-cdef inline void sparse_add(
-    Index length, const value_t* values, const index_t* indices, double factor, double* out
-) noexcept nogil:
-    # np.add.at(out, indices, factor * values)
-    cdef Index e
-    for e in range(length):
-        out[indices[e]] += factor * values[e]
-
-
 cdef inline double line_dot(Line x, const double* vector) noexcept nogil:
     """x @ vector"""
-    if x.kind == 0:
-        return sparse_dot(x.length, <double*> x.values, <int32_t*> x.indices, vector)
-    if x.kind == SINGLE:
-        return sparse_dot(x.length, <float*> x.values, <int32_t*> x.indices, vector)
-    if x.kind == WIDE:
-        return sparse_dot(x.length, <double*> x.values, <int64_t*> x.indices, vector)
-    if x.kind == SINGLE | WIDE:
-        return sparse_dot(x.length, <float*> x.values, <int64_t*> x.indices, vector)
+    if not x.kind & DENSE:
+        return sparse_dot(x, vector)
     if x.kind == DENSE:
         return dot_dd(x.length, <double*> x.values, vector)
     return dot_fd(x.length, <float*> x.values, vector)
+
+
+cdef inline void dense_dots(
+    LinesJob job, Index first, Index last, const double* vector, double* dots, double* norms
+) noexcept nogil:
+    """The products of a run of chosen dense lines, and their L1 norms unless that is NULL."""
+    cdef const void* lines[4]
+    cdef double found[2][4]
+    cdef Index k
+    while first < last:
+        for k in range(4):
+            lines[k] = chosen_line(job, min(first + k, last - 1)).values
+        (four_dots_f if job.storage.kind & SINGLE else four_dots_d)(
+            job.storage.width, lines, vector, found[0], found[1]
+        )
+        for k in range(min(4, last - first)):
+            dots[first + k] = found[0][k]
+            if norms:
+                norms[first + k] = found[1][k]
+        first += 4
 
 
 cdef inline double refined_mean(
@@ -163,14 +157,8 @@ cdef inline double refined_mean(
 
 cdef inline void line_add(Line x, double factor, double* out) noexcept nogil:
     """out += factor * x"""
-    if x.kind == 0:
-        sparse_add(x.length, <double*> x.values, <int32_t*> x.indices, factor, out)
-    elif x.kind == SINGLE:
-        sparse_add(x.length, <float*> x.values, <int32_t*> x.indices, factor, out)
-    elif x.kind == WIDE:
-        sparse_add(x.length, <double*> x.values, <int64_t*> x.indices, factor, out)
-    elif x.kind == SINGLE | WIDE:
-        sparse_add(x.length, <float*> x.values, <int64_t*> x.indices, factor, out)
+    if not x.kind & DENSE:
+        sparse_add(x, factor, out)
     elif x.kind == DENSE:
         axpy_dd(x.length, factor, <double*> x.values, out)
     else:

@@ -21,8 +21,8 @@ cdef double DENSE_COST = 0.3
 cdef class Lines:
     """A view of `count` lines of length `width`. Dense lines have no indices and no pointers.
 
-    The arrays must be contiguous, aligned and native, and the pointers must rise within the
-    arrays. Nothing but `survey` may touch the lines until it has vouched for the indices.
+    The arrays must be contiguous, aligned and native, and the pointers must rise from zero within
+    the arrays. Nothing but `survey` may touch the lines until it has vouched for the indices.
     """
 
     def __init__(self, Index count, Index width, values, indices=None, pointers=None):
@@ -36,10 +36,11 @@ cdef class Lines:
             self.storage.kind |= WIDE if indices.itemsize == 8 else 0
             self.storage.indices, self.storage.pointers = address(indices), address(pointers)
             self.storage.wide_pointers = pointers.itemsize == 8
+        self.storage.entries = start_of(&self.storage, count)
 
     @property
     def entries(self):
-        return start_of(&self.storage, self.storage.count) - start_of(&self.storage, 0)
+        return self.storage.entries
 
     def dots(self, const double[::1] vector, const Index[::1] chosen=None):
         """lines[chosen] @ vector"""
@@ -84,7 +85,7 @@ cdef inline Index cost_before(
     """The cost of the first `count` chosen lines."""
     cdef Index item, cost = LINE_COST * count
     if not chosen:
-        return cost + start_of(storage, count) - start_of(storage, 0)
+        return cost + start_of(storage, count)
     for item in range(count):
         cost += start_of(storage, chosen[item] + 1) - start_of(storage, chosen[item])
     return cost
@@ -131,8 +132,11 @@ cdef class DotsJob(LinesJob):
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef Index item
+        if self.storage.kind & DENSE:
+            dense_dots(self, first, last, self.vector, self.out, NULL)
+            return
         for item in range(first, last):
-            self.out[item] = line_dot(chosen_line(self, item), self.vector)
+            self.out[item] = sparse_dot(line_ahead(self, item, NEAR_READS), self.vector)
 
 
 cdef class MomentsJob(DotsJob):
@@ -174,7 +178,7 @@ cdef class CombineJob(LinesJob):
         cdef Index item
         for item in range(first, last):
             if self.factors[item] != 0:
-                line_add(chosen_line(self, item), self.factors[item], out)
+                line_add(line_ahead(self, item, NEAR_UPDATES), self.factors[item], out)
 
 
 cdef class Accumulator(Job):

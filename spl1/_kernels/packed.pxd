@@ -1,7 +1,19 @@
 from libc.stdint cimport uint32_t
 
+from .lines cimport Line
 from .simd cimport axpy_ff, dot_ff
 from .threads cimport Index
+
+
+cdef extern from "packed.h" nogil:
+    float gather_packed(Index n, const float* values, const uint32_t* rows, const float* vector)
+    void scatter_packed(Index n, const float* values, const uint32_t* rows, float a, float* out)
+    double pack_line(
+        Line x, double factor, const float* root, float* out, uint32_t* rows, double* along
+    )
+    double reweigh_sparse(
+        Index n, const uint32_t* rows, const float* pairs, float* values, double* along
+    )
 
 
 cdef struct Column:
@@ -28,48 +40,22 @@ cdef class PackedColumns:
 
 cdef inline double column_work(const Column* column) noexcept nogil:
     """The time that a product with the column takes, in sparse entries."""
-    return 12 + (column.length if column.rows else column.length / 6)
+    return 12 + (column.length if column.rows else column.length / 4)
 
 
 cdef inline double column_dot(const Column* column, const float* vector) noexcept nogil:
     """a @ vector"""
-    cdef const float* values = column.values
-    cdef const uint32_t* rows = column.rows
-    cdef Index e = 0, length = column.length
-    cdef float a = 0, b = 0, c = 0, d = 0
-    if not rows:
-        return dot_ff(length, values, vector)
-    while e + 4 <= length:
-        a += values[e] * vector[rows[e]]
-        b += values[e + 1] * vector[rows[e + 1]]
-        c += values[e + 2] * vector[rows[e + 2]]
-        d += values[e + 3] * vector[rows[e + 3]]
-        e += 4
-    while e < length:
-        a += values[e] * vector[rows[e]]
-        e += 1
-    return (a + b) + (c + d)
+    if column.rows:
+        return gather_packed(column.length, column.values, column.rows, vector)
+    return dot_ff(column.length, column.values, vector)
 
 
 cdef inline void column_add(const Column* column, float factor, float* out) noexcept nogil:
     """out += factor * a"""
-    cdef const float* values = column.values
-    cdef const uint32_t* rows = column.rows
-    cdef Index e = 0, length = column.length
-    cdef float a, b, c, d
-    cdef size_t i, j, k, m
-    if not rows:
-        axpy_ff(length, factor, values, out)
-        return
-    while e + 4 <= length:  # a column's rows differ, so four loads may precede four stores
-        i, j, k, m = rows[e], rows[e + 1], rows[e + 2], rows[e + 3]
-        a, b = out[i] + factor * values[e], out[j] + factor * values[e + 1]
-        c, d = out[k] + factor * values[e + 2], out[m] + factor * values[e + 3]
-        out[i], out[j], out[k], out[m] = a, b, c, d
-        e += 4
-    while e < length:
-        out[rows[e]] += factor * values[e]
-        e += 1
+    if column.rows:
+        scatter_packed(column.length, column.values, column.rows, factor, out)
+    else:
+        axpy_ff(column.length, factor, column.values, out)
 
 
 cdef inline void split_columns(

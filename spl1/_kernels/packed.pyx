@@ -7,13 +7,13 @@ centred before they are rounded. The others keep their zeros, and are centred im
 An *image* stands for A d. It is a triple (u, along, unit) with A d = unit * (u - along * root).
 """
 
+from libc.float cimport FLT_MIN
 from libc.math cimport fabs, sqrt
-from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
 from .lines cimport (
-    DENSE, SINGLE, WIDE, Line, Lines, LinesJob, address, chosen_line, index_at, index_t, line_dot,
-    refined_mean, value_at, value_t,
+    DENSE, SINGLE, Lines, LinesJob, address, chosen_line, index_at, line_dot, refined_mean,
+    value_at,
 )
 from .simd cimport centre_d, centre_f, reweigh_dense, square_roots, squared_distance
 from .threads cimport Job, Split, parts_for
@@ -27,7 +27,7 @@ COLUMN = np.dtype([
 assert COLUMN.itemsize == sizeof(Column)
 
 # Vector instructions make a dense column the faster once it is about this full.
-cdef double DENSE_SHARE = 0.2
+cdef double DENSE_SHARE = 0.25
 # Float32 sums cannot resolve a centred curvature below this share of the uncentred one.
 cdef double RESOLUTION = 1e-6
 
@@ -41,24 +41,6 @@ def unit_root(const double[::1] curvature, double total):
         with nogil:
             square_roots(root.shape[0], &curvature[0], factor, 1e-24, &root[0])
     return result
-
-
-cdef inline double pack_entries(
-    Column* column, const value_t* values, const index_t* indices, double factor, const float* root
-) noexcept nogil:
-    """Store a = factor * x * root and a @ root, and return a @ a."""
-    cdef float* out = column.values
-    cdef uint32_t* rows = column.rows
-    cdef double squares = 0, along = 0, a, weight
-    cdef Index e
-    for e in range(column.length):
-        weight = root[indices[e]]
-        a = factor * values[e] * weight
-        rows[e], out[e] = <uint32_t> indices[e], <float> a
-        squares += a * a
-        along += a * weight
-    column.along = along
-    return squares
 
 
 cdef inline double centred_squares(double squares, double along) noexcept nogil:
@@ -86,15 +68,9 @@ cdef class PackJob(LinesJob):
             column.curvature = squares * column.scale * column.scale
 
     cdef double pack_sparse(self, Line x, Column* column) noexcept nogil:
-        cdef double squares, f = 1 / column.scale
-        if x.kind == 0:
-            squares = pack_entries(column, <double*> x.values, <int32_t*> x.indices, f, self.root)
-        elif x.kind == SINGLE:
-            squares = pack_entries(column, <float*> x.values, <int32_t*> x.indices, f, self.root)
-        elif x.kind == WIDE:
-            squares = pack_entries(column, <double*> x.values, <int64_t*> x.indices, f, self.root)
-        else:
-            squares = pack_entries(column, <float*> x.values, <int64_t*> x.indices, f, self.root)
+        cdef double squares = pack_line(
+            x, 1 / column.scale, self.root, column.values, column.rows, &column.along
+        )
         if not self.centred:
             column.along = 0
         column.typical = column.scale
@@ -193,26 +169,21 @@ cdef class PullJob(ProductJob):
 
 
 cdef class ReweighJob(ProductJob):
-    cdef const float[::1] ratios, root
+    cdef const float[:, ::1] pairs  # for each row, its new root over its old one, and the new
     cdef double factor
     cdef bint centred
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef const float* ratios = &self.ratios[0]
-        cdef const float* root = &self.root[0]
+        cdef const float* pairs = &self.pairs[0, 0]
         cdef Column* column
-        cdef double squares, along, a
-        cdef Index j, e
+        cdef double squares, along
+        cdef Index j
         for j in range(first, last):
-            column, squares, along = self.columns + j, 0, 0
+            column = self.columns + j
             if column.rows:
-                for e in range(column.length):
-                    column.values[e] *= ratios[column.rows[e]]
-                    a = column.values[e]
-                    squares += a * a
-                    along += a * root[column.rows[e]]
+                squares = reweigh_sparse(column.length, column.rows, pairs, column.values, &along)
             else:
-                squares = reweigh_dense(column.length, ratios, root, column.values, &along)
+                squares = reweigh_dense(column.length, pairs, column.values, &along)
             column.along, column.scale = along if self.centred else 0, column.scale * self.factor
             column.curvature = centred_squares(squares, column.along) * column.scale * column.scale
 
@@ -233,8 +204,12 @@ cdef class PackedColumns:
         The new root must be zero wherever the old one is.
         """
         cdef ReweighJob job = ReweighJob()
-        job.ratios = root / np.maximum(self.root, np.finfo(np.float32).tiny)
-        job.root, job.factor, job.centred = root, factor, centred
+        cdef const float[::1] old = self.root, new = root
+        cdef float[:, ::1] pairs = np.empty((self.n_rows, 2), np.float32)
+        cdef Index i
+        for i in range(self.n_rows):
+            pairs[i, 0], pairs[i, 1] = new[i] / max(old[i], FLT_MIN), new[i]
+        job.pairs, job.factor, job.centred = pairs, factor, centred
         self.root = root
         job.execute_on(self, parts_for(self.work))
 

@@ -98,7 +98,7 @@ VECTORISED(void, logistic_rows,
 /* The mean curvature of the logistic loss between the points where it has `slope` and `aimed`,
  * written over `aimed`; returns its sum. With p and q the two chances of the wrong label, that is
  * the logarithmic mean of p (1 - q) and q (1 - p), which a mix of their geometric and arithmetic
- * means matches closely. q may come 8 times nearer than p to 0 or to 1, and go 64 times further. */
+ * means matches closely. q may come 8 times nearer than p to 0 or to 1, and be 64 times larger. */
 VECTORISED(double, logistic_secant_rows,
            (int64_t n, const double *y, const double *weight, const double *slope, double *aimed),
            (n, y, weight, slope, aimed)) {
@@ -106,9 +106,8 @@ VECTORISED(double, logistic_secant_rows,
     EACH_LANE(n,
         const double sign = -y[i] / (weight[i] > 0 ? weight[i] : 1);
         const double p = smaller(sign * slope[i], 1 - 1e-10);
-        const double low = larger(p / 8, 1 - 64 * (1 - p));
         const double high = smaller(64 * p, 1 - (1 - p) / 8);
-        const double q = smaller(larger(sign * aimed[i], low), high);
+        const double q = smaller(larger(sign * aimed[i], p / 8), high);
         const double a = p * (1 - q);
         const double b = q * (1 - p);
         aimed[i] = weight[i] * (4 * sqrt(a * b) + a + b) * (1. / 6);

@@ -51,10 +51,14 @@ cdef inline double term_minimiser(
 
 
 cdef inline double relax(
-    Term term, double* w, double slope, double curvature, double* gain
+    Term term, double* w, double slope, double curvature, double softening, double* gain
 ) noexcept nogil:
-    """Minimise over one coordinate in place, add the decrease to `gain`, and return the step."""
-    cdef double old = w[0], new = term_minimiser(term, old, slope, curvature), step = new - old
+    """Minimise over one coordinate in place, add the decrease to `gain`, and return the step.
+
+    The step is the one for `softening` times the curvature. Above a half, it still descends.
+    """
+    cdef double old = w[0], new = term_minimiser(term, old, slope, softening * curvature)
+    cdef double step = new - old
     gain[0] -= step * (slope + curvature * step / 2) + term_change(term, old, new)
     w[0] = new
     return step

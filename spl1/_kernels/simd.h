@@ -29,6 +29,12 @@
 #define VECTORISED(type, name, parameters, arguments) INLINE type name parameters
 #endif
 
+#ifdef __GNUC__
+#define prefetch(address) __builtin_prefetch(address)
+#else
+#define prefetch(address)
+#endif
+
 #define LANES 16
 
 /* Run `statement` for each i < n, with lane = i % LANES. */
@@ -73,13 +79,30 @@ DEFINE_PAIR(fd, float, double, lane_sum_d)
 DEFINE_PAIR(dd, double, double, lane_sum_d)
 
 #define DEFINE_LINE(suffix, X)                                                                   \
-    /* x @ y, and norm = abs(x).sum() */                                                         \
-    VECTORISED(double, dot_and_norm_##suffix,                                                    \
-               (int64_t n, const X *x, const double *y, double *norm), (n, x, y, norm)) {        \
-        double sum[LANES] = {0}, size[LANES] = {0};                                              \
-        EACH_LANE(n, sum[lane] += x[i] * y[i]; size[lane] += fabs((double)x[i]));                \
-        *norm = lane_sum_d(size);                                                                \
-        return lane_sum_d(sum);                                                                  \
+    /* dots[c] = x[c] @ y and norms[c] = abs(x[c]).sum() for c < 4. Memory delivers four         \
+     * streams at once a third faster than one. */                                               \
+    VECTORISED(void, four_dots_##suffix,                                                         \
+               (int64_t n, const void **x, const double *y, double *dots, double *norms),        \
+               (n, x, y, dots, norms)) {                                                         \
+        double sum[4][4] = {{0}}, size[4][4] = {{0}};                                            \
+        int64_t i = 0;                                                                           \
+        for (; i + 4 <= n; i += 4) {                                                             \
+            for (int c = 0; c < 4; c++) {                                                        \
+                _Pragma("omp simd") for (int k = 0; k < 4; k++) {                                \
+                    const double value = ((const X *)x[c])[i + k];                               \
+                    sum[c][k] += value * y[i + k];                                               \
+                    size[c][k] += fabs(value);                                                   \
+                }                                                                                \
+            }                                                                                    \
+        }                                                                                        \
+        for (int c = 0; c < 4; c++) {                                                            \
+            dots[c] = (sum[c][0] + sum[c][2]) + (sum[c][1] + sum[c][3]);                         \
+            norms[c] = (size[c][0] + size[c][2]) + (size[c][1] + size[c][3]);                    \
+            for (int64_t rest = i; rest < n; rest++) {                                           \
+                dots[c] += ((const X *)x[c])[rest] * y[rest];                                    \
+                norms[c] += fabs(((const X *)x[c])[rest]);                                       \
+            }                                                                                    \
+        }                                                                                        \
     }                                                                                            \
     /* y += a * x; norms += abs(x) */                                                            \
     VECTORISED(void, axpy_and_norms_##suffix,                                                    \
@@ -121,13 +144,12 @@ VECTORISED(double, count_apart, (int64_t n, const double *x, const double *y, do
     return lane_sum_d(sum);
 }
 
-/* y *= ratios; returns y @ y, and along = y @ root */
-VECTORISED(double, reweigh_dense,
-           (int64_t n, const float *ratios, const float *root, float *y, double *along),
-           (n, ratios, root, y, along)) {
+/* y *= pairs[:, 0]; returns y @ y, and along = y @ pairs[:, 1] */
+VECTORISED(double, reweigh_dense, (int64_t n, const float *pairs, float *y, double *along),
+           (n, pairs, y, along)) {
     double squares[LANES] = {0}, alongs[LANES] = {0};
-    EACH_LANE(n, y[i] *= ratios[i]; double a = y[i];
-              squares[lane] += a * a; alongs[lane] += a * root[i]);
+    EACH_LANE(n, y[i] *= pairs[2 * i]; double a = y[i];
+              squares[lane] += a * a; alongs[lane] += a * pairs[2 * i + 1]);
     *along = lane_sum_d(alongs);
     return lane_sum_d(squares);
 }

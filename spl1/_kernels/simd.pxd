@@ -9,8 +9,8 @@ cdef extern from "simd.h" nogil:
     void axpy_ff(int64_t n, float a, const float* x, float* y)
     void axpy_fd(int64_t n, double a, const float* x, double* y)
     void axpy_dd(int64_t n, double a, const double* x, double* y)
-    double dot_and_norm_f(int64_t n, const float* x, const double* y, double* norm)
-    double dot_and_norm_d(int64_t n, const double* x, const double* y, double* norm)
+    void four_dots_f(int64_t n, const void** x, const double* y, double* dots, double* norms)
+    void four_dots_d(int64_t n, const void** x, const double* y, double* dots, double* norms)
     void axpy_and_norms_f(int64_t n, double a, const float* x, double* y, double* norms)
     void axpy_and_norms_d(int64_t n, double a, const double* x, double* y, double* norms)
     double centre_f(
@@ -24,4 +24,4 @@ cdef extern from "simd.h" nogil:
     double squared_distance(int64_t n, const float* x, double a, const float* y)
     double count_apart(int64_t n, const double* x, const double* y, double share)
     void square_roots(int64_t n, const double* x, double factor, double floor, float* out)
-    double reweigh_dense(int64_t n, const float* ratios, const float* root, float* y, double* along)
+    double reweigh_dense(int64_t n, const float* pairs, float* y, double* along)

@@ -3,16 +3,18 @@
 A NaN or an infinity shows in its column's norm. An index is compared before it is used.
 """
 
-from libc.math cimport fabs
-from libc.stdint cimport int32_t, int64_t, uint64_t
-
 from .lines cimport (
-    DENSE, SINGLE, WIDE, Accumulator, Line, Lines, LinesJob, chosen_line, index_t, value_t,
+    DENSE, NEAR_UPDATES, Accumulator, Line, Lines, LinesJob, chosen_line, dense_dots, line_ahead,
 )
-from .simd cimport axpy_and_norms_d, axpy_and_norms_f, dot_and_norm_d, dot_and_norm_f
+from .simd cimport axpy_and_norms_d, axpy_and_norms_f
 from .threads cimport MAX_PARTS, Index
 
 import numpy as np
+
+
+cdef extern from "survey.h" nogil:
+    bint survey_column(Line x, Index width, const double* vector, double* dot, double* norm)
+    bint survey_row(Line x, Index width, double factor, double* pairs)
 
 
 cdef class SurveyJob(LinesJob):
@@ -23,59 +25,20 @@ cdef class SurveyJob(LinesJob):
         return any([self.faulty[part] for part in range(self.split.parts)])
 
 
-cdef inline bint survey_column(
-    Index length, const value_t* values, const index_t* indices, Index width,
-    const double* vector, double* product, double* norm,
-) noexcept nogil:
-    cdef double even = 0, odd = 0, size = 0
-    cdef Index e = 0, before = -1, first, second
-    while e + 2 <= length:
-        first, second = indices[e], indices[e + 1]
-        if first <= before or second <= first or second >= width:
-            return False
-        even += values[e] * vector[first]
-        odd += values[e + 1] * vector[second]
-        size += fabs(values[e]) + fabs(values[e + 1])
-        before = second
-        e += 2
-    if e < length:
-        if indices[e] <= before or indices[e] >= width:
-            return False
-        even += values[e] * vector[indices[e]]
-        size += fabs(values[e])
-    product[0], norm[0] = even + odd, size
-    return True
-
-
 cdef class ColumnSurvey(SurveyJob):
     cdef double* products
     cdef double* norms
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef Index j, n = self.storage.width
-        cdef Line x
         cdef bint sound = True
-        cdef const double* v = self.vector
-        cdef double* product
-        cdef double* norm
+        if self.storage.kind & DENSE:
+            dense_dots(self, first, last, self.vector, self.products, self.norms)
+            return
         for j in range(first, last):
-            x, product, norm = chosen_line(self, j), self.products + j, self.norms + j
-            if x.kind == 0:
-                sound &= survey_column(
-                    x.length, <double*> x.values, <int32_t*> x.indices, n, v, product, norm)
-            elif x.kind == SINGLE:
-                sound &= survey_column(
-                    x.length, <float*> x.values, <int32_t*> x.indices, n, v, product, norm)
-            elif x.kind == WIDE:
-                sound &= survey_column(
-                    x.length, <double*> x.values, <int64_t*> x.indices, n, v, product, norm)
-            elif x.kind == SINGLE | WIDE:
-                sound &= survey_column(
-                    x.length, <float*> x.values, <int64_t*> x.indices, n, v, product, norm)
-            elif x.kind == DENSE:
-                product[0] = dot_and_norm_d(n, <double*> x.values, v, norm)
-            else:
-                product[0] = dot_and_norm_f(n, <float*> x.values, v, norm)
+            sound &= survey_column(
+                chosen_line(self, j), n, self.vector, self.products + j, self.norms + j
+            )
         self.faulty[part] |= not sound
 
 
@@ -92,22 +55,6 @@ def survey_columns(Lines columns, const double[::1] vector):
     return None if job.found_fault() else (products, norms)
 
 
-cdef inline bint survey_row(
-    Index length, const value_t* values, const index_t* indices, Index width, double factor,
-    double* pairs,
-) noexcept nogil:
-    # A column's product and norm lie side by side, so that an entry touches one cache line.
-    cdef Index e
-    cdef double value
-    cdef double* pair
-    for e in range(length):
-        if <uint64_t> indices[e] >= <uint64_t> width:
-            return False
-        value, pair = values[e], pairs + 2 * <Index> indices[e]
-        pair[0], pair[1] = pair[0] + factor * value, pair[1] + fabs(value)
-    return True
-
-
 cdef class RowSurvey(SurveyJob):
     cdef Accumulator sums
 
@@ -118,15 +65,9 @@ cdef class RowSurvey(SurveyJob):
         cdef double v
         cdef bint sound = True
         for i in range(first, last):
-            x, v = chosen_line(self, i), self.vector[i]
-            if x.kind == 0:
-                sound &= survey_row(x.length, <double*> x.values, <int32_t*> x.indices, p, v, out)
-            elif x.kind == SINGLE:
-                sound &= survey_row(x.length, <float*> x.values, <int32_t*> x.indices, p, v, out)
-            elif x.kind == WIDE:
-                sound &= survey_row(x.length, <double*> x.values, <int64_t*> x.indices, p, v, out)
-            elif x.kind == SINGLE | WIDE:
-                sound &= survey_row(x.length, <float*> x.values, <int64_t*> x.indices, p, v, out)
+            x, v = line_ahead(self, i, NEAR_UPDATES), self.vector[i]
+            if not x.kind & DENSE:
+                sound &= survey_row(x, p, v, out)
             elif x.kind == DENSE:
                 axpy_and_norms_d(p, v, <double*> x.values, out, out + p)
             else:

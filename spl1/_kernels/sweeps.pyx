@@ -24,6 +24,9 @@ cdef double RUN_WORK = 8000
 # The focus is this share of the work. Passes over it go on while they gain this share of what the
 # whole pass did in the same time, and until they have cost as much as it did.
 cdef double FOCUS = 0.15, WORTH = 0.3
+# After the first sweep, steps go this many times as far as the coordinate's minimum. Neighbours
+# mostly pull a coordinate on in the same direction, and a step that has gone too far loses 9%.
+cdef double STRETCH = 1.3
 cdef enum:
     # A merit's grade is the top ten bits of its float32: the exponent and one bit more.
     GRADES = 512
@@ -41,7 +44,8 @@ def sweep_gram(
         for _ in range(sweeps):
             for j in range(count):
                 step = relax(
-                    term_at(&penalty.terms, j), &w[j], gradient[j] + product[j], gram[j, j], &gain
+                    term_at(&penalty.terms, j), &w[j], gradient[j] + product[j], gram[j, j], 1,
+                    &gain,
                 )
                 if step != 0:
                     axpy_dd(count, step, &gram[j, 0], &product[0])
@@ -71,6 +75,7 @@ cdef class PackedSweeps(Job):
 
     cdef PackedColumns pack
     cdef uint64_t random
+    cdef double softening
     cdef Index patience  # with rounds that have to be undone
     cdef double[::1] merits, gained, saved
     cdef float[:, ::1] copies
@@ -94,6 +99,7 @@ cdef class PackedSweeps(Job):
     def __init__(self, PackedColumns pack):
         cdef int threads = threads_for(pack.work, pack.n_rows)
         self.pack, self.random, self.patience = pack, pack.count, 2 * UNDONE_COST
+        self.softening = 1
         self.merits, self.gained, self.saved = np.zeros((3, pack.count + 1))
         self.runs = np.empty((pack.count + 1, 2), np.int64)
         self.order = np.empty(pack.count + 1, np.int64)
@@ -119,6 +125,7 @@ cdef class PackedSweeps(Job):
                 total += gain
                 if not gain * self.threads / self.work > WORTH * pace:
                     break
+        self.softening = 1 / STRETCH
         return total, self.along
 
     cdef double merit_of_focus(self, double whole) noexcept:
@@ -208,7 +215,7 @@ cdef class PackedSweeps(Job):
             self.gained[j] = 0
             step = relax(
                 term_at(&self.terms, j), self.w + j, self.gradient[j] + slope, column.curvature,
-                &self.gained[j],
+                self.softening, &self.gained[j],
             )
             gain += self.gained[j]
             if step != 0 and column.curvature > 0:

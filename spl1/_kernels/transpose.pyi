@@ -1,9 +1,7 @@
 import numpy as np
 
 from spl1._kernels.lines import Lines
-from spl1._typing import Columns, Vector
-
-def correlate_columns(rows: Lines, vector: Vector, columns: Columns) -> Vector: ...
+from spl1._typing import Columns
 
 class Transposer:
     def __init__(self, rows: Lines) -> None: ...

@@ -1,17 +1,14 @@
-"""Work on chosen columns of a matrix that is stored by rows."""
+"""Copy chosen columns out of a matrix that is stored by rows."""
 
-from libc.stdint cimport int32_t, int64_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 
-from .lines cimport (
-    SINGLE, WIDE, Accumulator, Line, Lines, LinesJob, address, chosen_line, index_t, start_of,
-    value_at,
-)
+from .lines cimport SINGLE, Line, Lines, LinesJob, address, chosen_line, start_of, value_at
 from .threads cimport MAX_PARTS, Index
 
 import numpy as np
 
 
-cdef extern from "subset.h" nogil:
+cdef extern from "transpose.h" nogil:
     ctypedef struct Word:
         uint32_t members, before
     ctypedef struct Cursor:
@@ -20,65 +17,20 @@ cdef extern from "subset.h" nogil:
         const void* values
         const void* indices
         const void* pointers
-        int single, wide, wide_pointers
+        int kind, wide_pointers
         const Word* words
+        uint64_t first, span
         Cursor* cursors
         void* out_values
         int32_t* out_rows
+    void count_indices(Line, uint32_t*)
     bint copy_rows(const Transposition*, Index, Index)
-    void add_row(int, int, Index, const void*, const void*, const Word*, double, double*)
 
 cdef enum:
     TILE = 16  # dense rows copied together, so that each cache line is written once
 
 
-cdef class SubsetJob(LinesJob):
-    cdef object memory
-    cdef Word* words
-
-    cdef int choose(self, const Index[::1] columns) except -1:
-        cdef Index k
-        self.memory = np.zeros((self.storage.width // 32 + 1, 2), np.uint32)
-        self.words = <Word*> address(self.memory)
-        for k in range(columns.shape[0] - 1, -1, -1):
-            self.words[columns[k] >> 5].members |= <uint32_t> 1 << (columns[k] & 31)
-            self.words[columns[k] >> 5].before = k
-        return 0
-
-
-cdef class CorrelateJob(SubsetJob):
-    cdef const double[::1] vector
-    cdef Accumulator sums
-
-    cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef double* out = self.sums.of(part)
-        cdef Index row
-        cdef Line x
-        for row in range(first, last):
-            x = chosen_line(self, row)
-            add_row(x.kind & SINGLE, x.kind & WIDE, x.length, x.values, x.indices, self.words,
-                    self.vector[row], out)
-
-
-def correlate_columns(Lines rows, const double[::1] vector, const Index[::1] columns):
-    """X[:, columns].T @ vector for sparse rows, with sums for those columns only."""
-    cdef CorrelateJob job = CorrelateJob(rows)
-    job.choose(columns)
-    job.cut(accumulates=True)
-    job.vector, job.sums = vector, Accumulator(job.split.parts, columns.shape[0] + 1)
-    job.execute(&job.split)
-    return job.sums.total()[:columns.shape[0]]
-
-
-cdef inline void count_entries(
-    const index_t* indices, Index first, Index last, uint32_t* counts
-) noexcept nogil:
-    cdef Index entry
-    for entry in range(first, last):
-        counts[indices[entry]] += 1
-
-
-cdef class Transposer(SubsetJob):
+cdef class Transposer(LinesJob):
     """Copies columns out of sparse rows. Each part of the rows fills its stretch of a column."""
 
     cdef object counts  # of each column's entries, in each part
@@ -103,15 +55,20 @@ cdef class Transposer(SubsetJob):
         cdef Index k, count = columns.shape[0]
         cdef int part, parts = self.split.parts
         cdef Transposition* plan
-        self.choose(columns)
+        cdef Index bit, first = columns[0], span = columns[count - 1] + 1 - first
+        subset = np.zeros((span // 32 + 1, 2), np.uint32)
+        cdef Word* words = <Word*> address(subset)
+        for k in range(count - 1, -1, -1):
+            bit = columns[k] - first
+            words[bit >> 5].members |= <uint32_t> 1 << (bit & 31)
+            words[bit >> 5].before = k
         cursors = np.empty((parts, count + 1, 2), np.int64)
         for part in range(parts):
             plan = &self.plans[part]
             plan[0] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
-                self.storage.kind & SINGLE, self.storage.kind & WIDE, self.storage.wide_pointers,
-                self.words, <Cursor*> address(cursors[part]), address(values),
-                <int32_t*> address(indices),
+                self.storage.kind, self.storage.wide_pointers, words, first, span,
+                <Cursor*> address(cursors[part]), address(values), <int32_t*> address(indices),
             )
             for k in range(count):
                 plan.cursors[k] = Cursor(starts[k], -1)
@@ -122,14 +79,14 @@ cdef class Transposer(SubsetJob):
         return any([self.twice[part] for part in range(parts)])
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        if first == last:
+            return
         if self.plans[part].cursors:
             self.twice[part] |= copy_rows(&self.plans[part], first, last)
             return
-        first, last = start_of(&self.storage, first), start_of(&self.storage, last)
-        if self.storage.kind & WIDE:
-            count_entries(<int64_t*> self.storage.indices, first, last, &self.counting[part, 0])
-        else:
-            count_entries(<int32_t*> self.storage.indices, first, last, &self.counting[part, 0])
+        cdef Line rows = chosen_line(self, first)  # stretched to the end of the last
+        rows.length = start_of(&self.storage, last) - start_of(&self.storage, first)
+        count_indices(rows, &self.counting[part, 0])
 
 
 cdef class DenseCopy(LinesJob):

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from spl1._kernels import batched
 from spl1._kernels.lines import Lines
 from spl1._kernels.survey import survey_columns, survey_rows
-from spl1._kernels.transpose import correlate_columns
 from spl1._matrix.base import Matrix, StoredMatrix
 from spl1._matrix.store import ColumnStore, DuplicateEntries
 from spl1._threads import serial_blas
@@ -22,8 +21,6 @@ LARGEST_NORM = 1e150
 SLAB = 2**22
 # Transposing most of a matrix costs about this many passes over its rows, so that many come first.
 PASSES_TO_TRANSPOSE = 12
-# A sum for each of this many columns fits in a core's own cache.
-CACHED_SUMS = 2**17
 
 
 class _ByLines(StoredMatrix):
@@ -163,8 +160,6 @@ class ByRows(_ByLines):
             return self.lines.combine(vector)
         if (places := self._stored(columns)) is not None:
             return self.store.lines.dots(vector, places)
-        if sp.issparse(self.source) and self.shape[1] > max(CACHED_SUMS, 2 * len(columns)):
-            return correlate_columns(self.lines, vector, columns)
         return self.lines.combine(vector)[columns]
 
     def _stored(self, columns: Columns) -> Columns | None:

@@ -19,6 +19,7 @@ class Smooth(ABC):
 
     Attributes
     ----------
+    rows : the number of samples that it sums over, or zero if that is not known.
     null : the point with no coefficients, whose whole gradient is known.
     norms : the L1 norm of each coefficient's column, if there is one to be seen.
     has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
@@ -27,6 +28,7 @@ class Smooth(ABC):
     """
 
     size: int
+    rows = 0
     null: "Point"
     norms: Vector | None = None
     has_conjugate = False

@@ -1,0 +1,112 @@
+/* The innermost loops over one sparse line: `n` values, with their indices into a dense vector.
+ *
+ * Gather instructions are no faster than single loads, so these need no AVX2 copies. Each product
+ * has two loops. With the vector near, in the cache, the time goes on instructions and branches.
+ * With it far, the time goes on waiting for memory.
+ */
+#ifndef SPL1_SPARSE_H
+#define SPL1_SPARSE_H
+
+#include "simd.h"
+
+enum { SINGLE = 1, WIDE = 2, DENSE = 4 }; /* float values; 64-bit indices; no indices */
+
+typedef struct {
+    const void *values, *indices;
+    int64_t length;
+    int kind;
+    int64_t ahead; /* how many indices may be read to prefetch by, or zero for a near vector */
+} Line;
+
+/* A loop is compiled for each pair of types, and a line's kind picks one. */
+#define FOR_ALL_TYPES(DEFINE)                                \
+    DEFINE(d32, double, int32_t) DEFINE(f32, float, int32_t) \
+    DEFINE(d64, double, int64_t) DEFINE(f64, float, int64_t)
+#define BY_TYPE(kind, name, ...)                                                           \
+    ((kind) & WIDE ? ((kind) & SINGLE ? name##_f64(__VA_ARGS__) : name##_d64(__VA_ARGS__)) \
+                   : ((kind) & SINGLE ? name##_f32(__VA_ARGS__) : name##_d32(__VA_ARGS__)))
+
+/* A line's last few entries would cost a mispredicted branch in a loop of their own. So its last
+ * STRIDE entries are taken together, and TAIL + count masks all but the last `count` of them. */
+#define STRIDE 8
+static const float TAIL[2 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
+
+#define DEFINE_NEAR(suffix, X, I, V)                                                              \
+    /* values @ vector[indices] */                                                                \
+    INLINE V gather_##suffix(int64_t n, const X *values, const I *indices, const V *vector) {     \
+        V sum[STRIDE] = {0}, few = 0;                                                             \
+        int64_t e = 0;                                                                            \
+        if (n < STRIDE) {                                                                         \
+            for (; e < n; e++) few += values[e] * vector[indices[e]];                             \
+            return few;                                                                           \
+        }                                                                                         \
+        for (; e + STRIDE < n; e += STRIDE) {                                                     \
+            _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                  \
+                sum[k] += values[e + k] * vector[indices[e + k]];                                 \
+        }                                                                                         \
+        const float *mask = TAIL + (n - e);                                                       \
+        e = n - STRIDE;                                                                           \
+        _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                      \
+            sum[k] += mask[k] * values[e + k] * vector[indices[e + k]];                           \
+        return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7])); \
+    }                                                                                             \
+    /* np.add.at(out, indices, factor * values) */                                                \
+    INLINE void scatter_##suffix(int64_t n, const X *values, const I *indices, V factor, V *out) { \
+        int64_t e = 0;                                                                            \
+        if (n < STRIDE) {                                                                         \
+            for (; e < n; e++) out[indices[e]] += factor * values[e];                             \
+            return;                                                                               \
+        }                                                                                         \
+        for (; e + STRIDE < n; e += STRIDE)                                                       \
+            for (int k = 0; k < STRIDE; k++) out[indices[e + k]] += factor * values[e + k];       \
+        const float *mask = TAIL + (n - e);                                                       \
+        e = n - STRIDE;                                                                           \
+        for (int k = 0; k < STRIDE; k++) out[indices[e + k]] += factor * mask[k] * values[e + k]; \
+    }
+
+/* Run a statement for each e < n, asking for the `width` items of `vector` that an entry needs
+ * LEAD entries early. Their address is an integer, as the index may yet be refused. */
+#define LEAD 32
+#define EACH_ENTRY(n, ahead, indices, vector, width, ...)                               \
+    do {                                                                                \
+        const int64_t early = (n) < (ahead) - LEAD ? (n) : (ahead) - LEAD;              \
+        const uintptr_t size = (width) * sizeof *(vector);                              \
+        int64_t e = 0;                                                                  \
+        for (; e < early; e++) {                                                        \
+            prefetch((void *)((uintptr_t)(vector) + size * (indices)[e + LEAD]));       \
+            __VA_ARGS__;                                                                \
+        }                                                                               \
+        for (; e < (n); e++) {                                                          \
+            __VA_ARGS__;                                                                \
+        }                                                                               \
+    } while (0)
+
+#define DEFINE_PRODUCTS(suffix, X, I)                                                             \
+    DEFINE_NEAR(suffix, X, I, double)                                                             \
+    INLINE double sparse_dot_##suffix(Line x, const double *vector) {                             \
+        const X *values = x.values;                                                               \
+        const I *indices = x.indices;                                                             \
+        double sum = 0;                                                                           \
+        if (!x.ahead) return gather_##suffix(x.length, values, indices, vector);                  \
+        EACH_ENTRY(x.length, x.ahead, indices, vector, 1, sum += values[e] * vector[indices[e]]); \
+        return sum;                                                                               \
+    }                                                                                             \
+    INLINE void sparse_add_##suffix(Line x, double factor, double *out) {                         \
+        const X *values = x.values;                                                               \
+        const I *indices = x.indices;                                                             \
+        if (!x.ahead) scatter_##suffix(x.length, values, indices, factor, out);                   \
+        else EACH_ENTRY(x.length, x.ahead, indices, out, 1, out[indices[e]] += factor * values[e]); \
+    }
+FOR_ALL_TYPES(DEFINE_PRODUCTS)
+
+/* x @ vector */
+INLINE double sparse_dot(Line x, const double *vector) {
+    return BY_TYPE(x.kind, sparse_dot, x, vector);
+}
+
+/* out += factor * x */
+INLINE void sparse_add(Line x, double factor, double *out) {
+    BY_TYPE(x.kind, sparse_add, x, factor, out);
+}
+
+#endif
