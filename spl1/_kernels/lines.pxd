@@ -21,7 +21,7 @@ cdef extern from "sparse.h" nogil:
 cdef enum:
     # Updates wait for a vector of more doubles than a core's own cache holds. Reads overlap better,
     # until it outgrows that core's share of the common cache too.
-    NEAR_UPDATES = 1 << 15
+    NEAR_UPDATES = 1 << 17
     NEAR_READS = 1 << 19
 
 

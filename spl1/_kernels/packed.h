@@ -1,7 +1,20 @@
 /* The loops over one sparse packed column: `n` float values in distinct rows. */
 #include "sparse.h"
 
-DEFINE_NEAR(packed, float, uint32_t, float)
+DEFINE_GATHER(packed, float, uint32_t, float)
+
+/* out[rows] += factor * values, last entry first: after a gather, that is the nearest. */
+INLINE void scatter_packed(int64_t n, const float *values, const uint32_t *rows, float factor,
+                           float *out) {
+    if (n < STRIDE) {
+        for (int64_t e = 0; e < n; e++) out[rows[e]] += factor * values[e];
+        return;
+    }
+    for (; n > STRIDE; n -= STRIDE)
+        for (int k = 1; k <= STRIDE; k++) out[rows[n - k]] += factor * values[n - k];
+    const float *mask = MASKS + 2 * STRIDE - n;
+    for (int k = 0; k < STRIDE; k++) out[rows[k]] += factor * mask[k] * values[k];
+}
 
 /* rows = indices; out = factor * values * root[rows]; returns out @ out, and out @ root[rows] */
 #define DEFINE_PACK(suffix, X, I)                                                             \

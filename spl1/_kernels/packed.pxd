@@ -40,7 +40,7 @@ cdef class PackedColumns:
 
 cdef inline double column_work(const Column* column) noexcept nogil:
     """The time that a product with the column takes, in sparse entries."""
-    return 12 + (column.length if column.rows else column.length / 4)
+    return 24 + (column.length if column.rows else column.length / 4)
 
 
 cdef inline double column_dot(const Column* column, const float* vector) noexcept nogil:

@@ -1,8 +1,8 @@
 /* The innermost loops over one sparse line: `n` values, with their indices into a dense vector.
  *
- * Gather instructions are no faster than single loads, so these need no AVX2 copies. Each product
- * has two loops. With the vector near, in the cache, the time goes on instructions and branches.
- * With it far, the time goes on waiting for memory.
+ * Gather instructions are no faster than single loads, so these need no AVX2 copies. With the
+ * vector near, in the cache, their time goes on instructions and branches. With it far, their time
+ * goes on waiting for memory, unless they prefetch.
  */
 #ifndef SPL1_SPARSE_H
 #define SPL1_SPARSE_H
@@ -26,13 +26,14 @@ typedef struct {
     ((kind) & WIDE ? ((kind) & SINGLE ? name##_f64(__VA_ARGS__) : name##_d64(__VA_ARGS__)) \
                    : ((kind) & SINGLE ? name##_f32(__VA_ARGS__) : name##_d32(__VA_ARGS__)))
 
-/* A line's last few entries would cost a mispredicted branch in a loop of their own. So its last
- * STRIDE entries are taken together, and TAIL + count masks all but the last `count` of them. */
+/* The few entries that strides leave over would cost a mispredicted branch in a loop of their own.
+ * So they get a whole stride, with a mask: MASKS + count keeps the last `count` entries, and
+ * MASKS + 2 * STRIDE - count the first. */
 #define STRIDE 8
-static const float TAIL[2 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
+static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
-#define DEFINE_NEAR(suffix, X, I, V)                                                              \
-    /* values @ vector[indices] */                                                                \
+/* values @ vector[indices], for a near vector */
+#define DEFINE_GATHER(suffix, X, I, V)                                                            \
     INLINE V gather_##suffix(int64_t n, const X *values, const I *indices, const V *vector) {     \
         V sum[STRIDE] = {0}, few = 0;                                                             \
         int64_t e = 0;                                                                            \
@@ -44,24 +45,11 @@ static const float TAIL[2 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1,
             _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                  \
                 sum[k] += values[e + k] * vector[indices[e + k]];                                 \
         }                                                                                         \
-        const float *mask = TAIL + (n - e);                                                       \
+        const float *mask = MASKS + (n - e);                                                      \
         e = n - STRIDE;                                                                           \
         _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                      \
             sum[k] += mask[k] * values[e + k] * vector[indices[e + k]];                           \
         return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7])); \
-    }                                                                                             \
-    /* np.add.at(out, indices, factor * values) */                                                \
-    INLINE void scatter_##suffix(int64_t n, const X *values, const I *indices, V factor, V *out) { \
-        int64_t e = 0;                                                                            \
-        if (n < STRIDE) {                                                                         \
-            for (; e < n; e++) out[indices[e]] += factor * values[e];                             \
-            return;                                                                               \
-        }                                                                                         \
-        for (; e + STRIDE < n; e += STRIDE)                                                       \
-            for (int k = 0; k < STRIDE; k++) out[indices[e + k]] += factor * values[e + k];       \
-        const float *mask = TAIL + (n - e);                                                       \
-        e = n - STRIDE;                                                                           \
-        for (int k = 0; k < STRIDE; k++) out[indices[e + k]] += factor * mask[k] * values[e + k]; \
     }
 
 /* Run a statement for each e < n, asking for the `width` items of `vector` that an entry needs
@@ -82,7 +70,7 @@ static const float TAIL[2 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1,
     } while (0)
 
 #define DEFINE_PRODUCTS(suffix, X, I)                                                             \
-    DEFINE_NEAR(suffix, X, I, double)                                                             \
+    DEFINE_GATHER(suffix, X, I, double)                                                           \
     INLINE double sparse_dot_##suffix(Line x, const double *vector) {                             \
         const X *values = x.values;                                                               \
         const I *indices = x.indices;                                                             \
@@ -94,8 +82,7 @@ static const float TAIL[2 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1,
     INLINE void sparse_add_##suffix(Line x, double factor, double *out) {                         \
         const X *values = x.values;                                                               \
         const I *indices = x.indices;                                                             \
-        if (!x.ahead) scatter_##suffix(x.length, values, indices, factor, out);                   \
-        else EACH_ENTRY(x.length, x.ahead, indices, out, 1, out[indices[e]] += factor * values[e]); \
+        EACH_ENTRY(x.length, x.ahead, indices, out, 1, out[indices[e]] += factor * values[e]);    \
     }
 FOR_ALL_TYPES(DEFINE_PRODUCTS)
 

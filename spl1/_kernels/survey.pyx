@@ -65,7 +65,7 @@ cdef class RowSurvey(SurveyJob):
         cdef double v
         cdef bint sound = True
         for i in range(first, last):
-            x, v = line_ahead(self, i, NEAR_UPDATES), self.vector[i]
+            x, v = line_ahead(self, i, NEAR_UPDATES // 2), self.vector[i]
             if not x.kind & DENSE:
                 sound &= survey_row(x, p, v, out)
             elif x.kind == DENSE:

@@ -13,17 +13,17 @@ import numpy as np
 
 # Threads merge their work once each has swept this many entries for each row, and this many more.
 # Merging more often costs more than it saves; less often, and threads correct the same error twice.
-cdef double DEPTH = 4, ROUND_WORK = 30000
+cdef double DEPTH = 1.5, ROUND_WORK = 30000
 cdef int MOST_ROUNDS = 64
 # With its merges, a sweep needs this many times the work of other jobs to earn a thread.
-cdef double SWEEP_OVERHEAD = 8
+cdef double SWEEP_OVERHEAD = 4
 # Threads are given up once more than one round in this many has been undone.
 cdef int UNDONE_COST = 3
 # Short columns are shuffled in runs of this much work, so that memory is still read in streams.
 cdef double RUN_WORK = 8000
 # The focus is this share of the work. Passes over it go on while they gain this share of what the
 # whole pass did in the same time, and until they have cost as much as it did.
-cdef double FOCUS = 0.15, WORTH = 0.3
+cdef double FOCUS = 0.1, WORTH = 0.3
 # After the first sweep, steps go this many times as far as the coordinate's minimum. Neighbours
 # mostly pull a coordinate on in the same direction, and a step that has gone too far loses 9%.
 cdef double STRETCH = 1.3
@@ -57,6 +57,31 @@ cdef int threads_for(double work, Index n_rows) noexcept:
     return <int> max(1, min(parts_for(work / SWEEP_OVERHEAD), work / (2 * n_rows + 2)))
 
 
+cdef class Merge(Job):
+    """Adds the other images' changes to the first, and finds how far the changes overlap."""
+
+    cdef const float* base
+    cdef float** images
+    cdef int count
+    cdef double overlaps[MAX_PARTS]
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef int other
+        for other in range(1, self.count):
+            self.overlaps[part] += merge_change(
+                last - first, self.base + first, self.images[other] + first, self.images[0] + first
+            )
+
+    cdef double overlap(self, const float* base, float** images, int count, Index n) except? -1:
+        cdef double total = 0
+        cdef int part
+        self.base, self.images, self.count = base, images, count
+        memset(self.overlaps, 0, sizeof(self.overlaps))
+        for part in range(self.execute_evenly(n, 0.5 * n * (count - 1))):
+            total += self.overlaps[part]
+        return total
+
+
 cdef class PackedSweeps(Job):
     """Sweeps with H = A'A, on the image of d.
 
@@ -79,6 +104,7 @@ cdef class PackedSweeps(Job):
     cdef Index patience  # with rounds that have to be undone
     cdef double[::1] merits, gained, saved
     cdef float[:, ::1] copies
+    cdef Merge merge
     # The plan of a pass.
     cdef Index count, n_runs
     cdef double work
@@ -89,7 +115,8 @@ cdef class PackedSweeps(Job):
     cdef Terms terms
     cdef const double* gradient
     cdef double* w
-    cdef float* base
+    cdef float* base  # the image, which trades places with the first thread's copy
+    cdef float* spare
     cdef double along, unit
     cdef float* images[MAX_PARTS]
     cdef bint started[MAX_PARTS]
@@ -99,7 +126,7 @@ cdef class PackedSweeps(Job):
     def __init__(self, PackedColumns pack):
         cdef int threads = threads_for(pack.work, pack.n_rows)
         self.pack, self.random, self.patience = pack, pack.count, 2 * UNDONE_COST
-        self.softening = 1
+        self.softening, self.merge = 1, Merge()
         self.merits, self.gained, self.saved = np.zeros((3, pack.count + 1))
         self.runs = np.empty((pack.count + 1, 2), np.int64)
         self.order = np.empty(pack.count + 1, np.int64)
@@ -115,6 +142,7 @@ cdef class PackedSweeps(Job):
             return 0.0, along
         self.terms, self.gradient, self.w = penalty.terms, &gradient[0], &w[0]
         self.base, self.along, self.unit = &u[0], along, unit
+        self.spare = &self.copies[0, 0]
         self.plan(-INFINITY)
         cdef double whole = self.one_pass(), total = whole, gain
         cdef double pace = whole * self.threads / self.work
@@ -125,6 +153,8 @@ cdef class PackedSweeps(Job):
                 total += gain
                 if not gain * self.threads / self.work > WORTH * pace:
                     break
+        if self.base != &u[0]:
+            memcpy(&u[0], self.base, self.pack.n_rows * sizeof(float))
         self.softening = 1 / STRETCH
         return total, self.along
 
@@ -239,7 +269,7 @@ cdef class PackedSweeps(Job):
         cdef Split split
         cdef Index place, n = self.pack.n_rows
         cdef int part
-        cdef double overlap = 0, gain = 0, along = self.along
+        cdef double overlap, gain, along = self.along
         split.parts, split.work = self.threads, self.work / self.rounds
         for part in range(self.threads + 1):
             split.cuts[part] = self.cuts[number * self.threads + part]
@@ -248,18 +278,17 @@ cdef class PackedSweeps(Job):
         for part in range(self.threads):
             self.images[part], self.started[part] = &self.copies[part, 0], False
             self.alongs[part], self.gains[part] = along, 0
+        self.images[0] = self.spare
         self.execute(&split)
-        with nogil:
-            gain = self.gains[0]
-            for part in range(1, self.threads):
-                overlap += merge_change(n, self.base, self.images[part], self.images[0])
-                overlap -= (self.alongs[0] - along) * (self.alongs[part] - along)
-                self.alongs[0] += self.alongs[part] - along
-                gain += self.gains[part]
-            self.gains[0] = gain - overlap * self.unit * self.unit
-            if not self.gains[0] >= gain / 2:
-                for place in range(split.cuts[0], split.cuts[self.threads]):
-                    self.w[self.order[place]] = self.saved[place]
-                return False
-            memcpy(self.base, self.images[0], n * sizeof(float))
+        gain, overlap = self.gains[0], self.merge.overlap(self.base, self.images, self.threads, n)
+        for part in range(1, self.threads):
+            overlap -= (self.alongs[0] - along) * (self.alongs[part] - along)
+            self.alongs[0] += self.alongs[part] - along
+            gain += self.gains[part]
+        self.gains[0] = gain - overlap * self.unit * self.unit
+        if not self.gains[0] >= gain / 2:
+            for place in range(split.cuts[0], split.cuts[self.threads]):
+                self.w[self.order[place]] = self.saved[place]
+            return False
+        self.base, self.spare = self.spare, self.base
         return True

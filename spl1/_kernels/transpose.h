@@ -12,7 +12,7 @@ INLINE void count_indices(Line x, uint32_t *counts) {
     BY_TYPE(x.kind, count, x.length, x.indices, counts);
 }
 
-/* The subset takes two bits for each column from its first to its last, so it stays in the cache. */
+/* The subset takes two bits for each column, so that it stays in the cache. */
 typedef struct {
     uint32_t members; /* one bit for each of 32 columns */
     uint32_t before;  /* how many members come before these */
@@ -23,25 +23,23 @@ typedef struct {
     int64_t last_row; /* of its latest entry */
 } Cursor;
 
+#define HINTS 65536
+
 typedef struct {
     const void *values, *indices, *pointers; /* of the CSR matrix */
     int kind, wide_pointers;
     const Word *words;
-    uint64_t first, span; /* the words describe these columns, and then one that is no member */
+    const uint8_t *hints; /* hints[j % HINTS] is one for every member j, and mostly else zero */
     Cursor *cursors;
     void *out_values;
     int32_t *out_rows;
 } Transposition;
 
-INLINE uint32_t is_member(const Transposition *t, uint64_t column) {
-    const uint64_t bit = column - t->first < t->span ? column - t->first : t->span;
-    return t->words[bit >> 5].members >> (bit & 31) & 1;
-}
-
-/* How many members come before a member. */
-INLINE int64_t place_of(const Transposition *t, uint64_t column) {
-    const Word word = t->words[(column - t->first) >> 5];
-    uint32_t bits = word.members & ((1u << ((column - t->first) & 31)) - 1);
+/* How many members come before a column, or -1 if it is no member. */
+INLINE int64_t place_of(const Word *words, uint64_t column) {
+    const Word word = words[column >> 5];
+    uint32_t bits = word.members & ((1u << (column & 31)) - 1);
+    if (!(word.members >> (column & 31) & 1)) return -1;
 #ifdef __GNUC__
     return word.before + __builtin_popcount(bits);
 #else
@@ -58,8 +56,8 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
 
 /* Append the rows' members to their columns, and return whether a row had one twice.
  *
- * Membership cannot be predicted, so the members of a run of entries are first listed without a
- * branch. The hardware cannot follow a stream for each column, so their ends are prefetched. */
+ * Membership cannot be predicted, so the likely members in a run of entries are first listed without
+ * a branch. The hardware cannot follow a stream for each column, so their ends are prefetched. */
 #define RUN 512
 #define DEFINE_COPY_ROWS(suffix, X, I)                                                    \
     INLINE int copy_rows_##suffix(const Transposition t, int64_t row, int64_t last_row) { \
@@ -75,11 +73,12 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
             int64_t count = 0;                                                            \
             _Pragma("GCC unroll 8") for (int64_t e = start; e < stop; e++) {              \
                 listed[count] = e;                                                        \
-                count += is_member(&t, indices[e]);                                       \
+                count += t.hints[(uint32_t)indices[e] % HINTS];                           \
             }                                                                             \
             for (int64_t k = 0; k < count; k++) {                                         \
-                const int64_t e = listed[k];                                              \
-                Cursor *cursor = t.cursors + place_of(&t, indices[e]);                    \
+                const int64_t e = listed[k], place = place_of(t.words, indices[e]);       \
+                if (place < 0) continue;                                                  \
+                Cursor *cursor = t.cursors + place;                                       \
                 const int64_t at = cursor->target++;                                      \
                 while (e >= row_end) row_end = row_start(&t, ++row + 1);                  \
                 twice |= cursor->last_row == row;                                         \

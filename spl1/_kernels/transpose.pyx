@@ -1,6 +1,6 @@
 """Copy chosen columns out of a matrix that is stored by rows."""
 
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
 from .lines cimport SINGLE, Line, Lines, LinesJob, address, chosen_line, start_of, value_at
 from .threads cimport MAX_PARTS, Index
@@ -9,6 +9,7 @@ import numpy as np
 
 
 cdef extern from "transpose.h" nogil:
+    const Index HINTS
     ctypedef struct Word:
         uint32_t members, before
     ctypedef struct Cursor:
@@ -19,7 +20,7 @@ cdef extern from "transpose.h" nogil:
         const void* pointers
         int kind, wide_pointers
         const Word* words
-        uint64_t first, span
+        const uint8_t* hints
         Cursor* cursors
         void* out_values
         int32_t* out_rows
@@ -55,19 +56,19 @@ cdef class Transposer(LinesJob):
         cdef Index k, count = columns.shape[0]
         cdef int part, parts = self.split.parts
         cdef Transposition* plan
-        cdef Index bit, first = columns[0], span = columns[count - 1] + 1 - first
-        subset = np.zeros((span // 32 + 1, 2), np.uint32)
+        subset = np.zeros((self.storage.width // 32 + 1, 2), np.uint32)
         cdef Word* words = <Word*> address(subset)
+        cdef uint8_t[::1] hints = np.zeros(min(self.storage.width, HINTS), np.uint8)
         for k in range(count - 1, -1, -1):
-            bit = columns[k] - first
-            words[bit >> 5].members |= <uint32_t> 1 << (bit & 31)
-            words[bit >> 5].before = k
+            words[columns[k] >> 5].members |= <uint32_t> 1 << (columns[k] & 31)
+            words[columns[k] >> 5].before = k
+            hints[columns[k] % HINTS] = True
         cursors = np.empty((parts, count + 1, 2), np.int64)
         for part in range(parts):
             plan = &self.plans[part]
             plan[0] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
-                self.storage.kind, self.storage.wide_pointers, words, first, span,
+                self.storage.kind, self.storage.wide_pointers, words, &hints[0],
                 <Cursor*> address(cursors[part]), address(values), <int32_t*> address(indices),
             )
             for k in range(count):

@@ -18,13 +18,13 @@ from spl1._problem.penalty import Penalty
 from spl1._problem.problem import Problem, Scan
 from spl1._problem.separable import SeparablePenalty
 from spl1._problem.smooth import Point
-from spl1._typing import NO_COLUMNS, Vector
+from spl1._typing import Vector
 from spl1.solvers._base import FEATURES, Run, Solver, Step
 from spl1.solvers._quadratic import Experience, minimise_model
 from spl1.solvers._selection import working_set
 
 # The share of a model's decrease that may be left: far from the optimum, near it, and at least.
-ROUGH, FINE, FINEST = 0.02, 0.01, 1e-5
+ROUGH, FINE, FINEST = 0.02, 0.002, 1e-5
 # A fit this slow may be too ill-conditioned for float32. A small one can afford float64.
 STEPS_IN_FLOAT32, MOST_IN_FLOAT64 = 30, 300
 REACH = 10  # a change of z that takes a row from well fitted to badly fitted
@@ -39,11 +39,10 @@ class Auto(Solver):
     _looks_ahead = True
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
-        point, before, columns, sweeps = start, None, NO_COLUMNS, 0.0
+        point, before, sweeps = start, None, 0.0
         experience = start.memo.get("experience") or Experience()  # along a path
         for taken in count():
-            working, complete = working_set(problem, problem.scan(point), columns)
-            columns = working.columns
+            working, complete = working_set(problem, problem.scan(point))
             proof = certify(problem, point)
             if taken < STEPS_IN_FLOAT32 or len(working.columns) > MOST_IN_FLOAT64:
                 hessian = point.fast_hessian(working.columns, fresh=False)

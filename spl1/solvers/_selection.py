@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from spl1._kernels.indices import places
 from spl1._problem.problem import NEARLY, Problem, Scan
-from spl1._typing import NO_COLUMNS, Columns
 
 # A step may bring in this many columns, or this many times those that it has, or one for this many
 # rows: whichever is most. By the last rule, more data of the same kind takes no more steps.
@@ -13,12 +11,8 @@ GROWTH = 3
 ROWS_PER_RELEASE = 100
 
 
-def working_set(problem: Problem, scan: Scan, last: Columns = NO_COLUMNS) -> tuple[Scan, bool]:
-    """The support and the columns nearest to entering it, and whether no violator was left out.
-
-    Fetching even one new column may take a pass over X. So if the `last` working set has every
-    violator, nothing is added to it.
-    """
+def working_set(problem: Problem, scan: Scan) -> tuple[Scan, bool]:
+    """The support and the columns nearest to entering it, and whether no violator was left out."""
     penalty = scan.penalty
     pressure = penalty.pressure(scan.gradient)
     pressure[penalty.by_group(np.abs(scan.w)) > 0] = np.inf
@@ -28,10 +22,7 @@ def working_set(problem: Problem, scan: Scan, last: Columns = NO_COLUMNS) -> tup
     cut = NEARLY * penalty.l1
     if len(pressure) > size:
         cut = max(cut, np.partition(pressure, -size)[-size])
-    wanted = pressure >= cut  # ties come in together, so groups stay whole
-    if len(last) and (known := places(last, scan.columns) >= 0)[pressure > penalty.l1].all():
-        wanted &= known
-    chosen = np.flatnonzero(wanted)
+    chosen = np.flatnonzero(pressure >= cut)  # ties come in together, so groups stay whole
     if len(chosen) < len(pressure):
         columns = scan.columns[chosen]
         scan = Scan(columns, scan.w[chosen], scan.gradient[chosen], problem.penalty.on(columns))
