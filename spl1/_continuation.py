@@ -17,6 +17,8 @@ _NO_TOP = "there is no alpha_max when {}, so alpha, or a list of alphas, must be
 
 # A look ahead covers this many alphas, on this share of the columns or on four times the support.
 LOOK_AHEAD, CANDIDATES = 12, 1 / 32
+NEAR = 0.7  # of an alpha: a likely column whose gradient starts this near is always in its fit
+MANY = 8  # alphas, which take at least two products each
 
 
 def follow(
@@ -27,6 +29,8 @@ def follow(
         # A loose tolerance would let one solution pass for its neighbours too, and the path would
         # be a staircase. So each alpha gets a step of its own unless there is next to no need.
         driver = replace(driver, start_tol=min(driver.run.tol, 1e-8))
+    if len(alphas) >= MANY:
+        problem.smooth.expect_many_fits()
     guesses: list[Outcome] = []
     for k, alpha in enumerate(alphas):
         if not guesses and driver.solver._looks_ahead and problem.smooth.batches_gradients:
@@ -40,7 +44,7 @@ def follow(
         if outcome.called_off or driver.run.expired():
             return
         start = outcome.point
-        driver.run.solved = [*driver.run.solved[-1:], (alpha, start)]
+        driver.run.note_solution(alpha, start)
 
 
 def _look_ahead(
@@ -54,14 +58,23 @@ def _look_ahead(
     """
     penalty, size = problem.penalty, problem.smooth.size
     count = max(int(CANDIDATES * size), 4 * len(start.support), 1)
-    if len(alphas) < 3 or count > size / 4 or problem.columns is not None:
+    if len(alphas) < 3 or count > size / 4:
         return []
     pressure = penalty.pressure(start.gradient())
     pressure[start.support] = pressure[penalty.unpenalised] = np.inf
-    columns = penalty.closure(np.sort(pressure.argpartition(-count)[-count:]))
-    narrowed = Problem(problem.smooth, penalty, np.union1d(columns, penalty.unpenalised))
-    scout = replace(driver, run=replace(driver.run), observe=None)
-    outcomes = list(follow(narrowed, alphas, start, scout))
+    likeliest = np.sort(pressure.argpartition(-count)[-count:])
+    last = penalty.at(alphas[-1]).l1
+    nearness = min(pressure[likeliest].min() / last, NEAR) if last else 0
+    scout, outcomes = replace(driver, run=replace(driver.run), observe=None), []
+    for alpha in alphas:
+        # Earlier alphas are nearer to the start, so the last one's margin is enough for them.
+        near = likeliest[pressure[likeliest] >= nearness * penalty.at(alpha).l1]
+        columns = np.union1d(penalty.closure(near), penalty.unpenalised)
+        outcomes.append(scout.solve(Problem(problem.smooth, penalty.at(alpha), columns), start))
+        if scout.run.expired():
+            break
+        start = outcomes[-1].point
+        scout.run.note_solution(alpha, start)
     problem.smooth.compute_gradients([outcome.point for outcome in outcomes])
     guesses = []
     for alpha, outcome in zip(alphas, outcomes, strict=False):

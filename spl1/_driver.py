@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
+from spl1._heap import prepare_heap
 from spl1._problem.certificate import Certificate, certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
@@ -52,6 +53,7 @@ class Driver:
         steps = chain([first], self.solver._steps(problem, start, self.run))
         shortfall, called_off = STALLED, False
         for iteration, (point, counts, wants_proof) in enumerate(steps, len(history)):
+            prepare_heap(max(problem.smooth.rows, problem.smooth.size))
             proof = certify(problem, point) if wants_proof else None
             objective = proof.objective if proof else problem.objective(point)
             seconds, gap = time.perf_counter() - self.began, proof.gap if proof else math.nan

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1 import _checks as check
+from spl1._heap import prepare_heap
 from spl1._matrix import as_matrix, wide
 from spl1._model import Model, penalty_of
 from spl1._problem.linear import LinearModel, LinearPoint
@@ -96,6 +97,7 @@ def set_up(X: Any, y: Any, model: Model) -> Setup:
     else:
         matrix = as_matrix(X)
         width = matrix.shape[1]
+        prepare_heap(max(matrix.shape))
         matrix, used = wide.narrowed(matrix) if model.treats_columns_alike() else (matrix, None)
         samples, classes = local_samples(matrix, y, model)
     outputs = (len(classes),) if model.loss == "multinomial" and classes is not None else ()

@@ -6,7 +6,7 @@ The vectors are interleaved, so that each entry of X meets them all in a few vec
 from libc.stdint cimport uint8_t
 
 from .lines cimport SINGLE, WIDE, Line, Lines, LinesJob, chosen_line
-from .threads cimport Index, Job
+from .threads cimport Index, Job, split_evenly
 
 import numpy as np
 
@@ -62,13 +62,15 @@ def dense_dots(Lines lines, vectors):
     """vectors @ lines.T, for dense lines."""
     cdef DenseTableJob job = DenseTableJob(lines)
     cdef Index fours = (job.count + 3) // 4
+    job.cut(accumulates=False)
+    split_evenly(&job.split, fours, job.split.parts, 2 * job.split.work)
     result = np.empty((len(vectors), job.count))
     job.out = out = np.empty((4 * fours, TILE))
     for first in range(0, len(vectors), TILE):
         some = vectors[first:first + TILE]
         job.table = table = np.zeros((lines.storage.width, TILE))
         table[:, :len(some)] = some.T
-        job.execute_evenly(fours, 0.6 * lines.entries)
+        job.execute(&job.split)
         result[first:first + TILE] = out[:job.count, :len(some)].T
     return result
 

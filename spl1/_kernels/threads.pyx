@@ -46,8 +46,11 @@ cdef int team_limit = MAX_PARTS
 # A team waits for its slowest member, so one that loses a core to another process stalls for a
 # time slice in every job. The seconds that teams save are therefore kept in an account. When it is
 # overdrawn, jobs run on one thread for a multiple of the loss, which grows until it is full.
-cdef double MOST_SAVED = 0.01, OVERDRAFT = 0.002, LARGEST_MULTIPLE = 32, LONGEST_REST = 1
-cdef double saved = 0, rest_until = 0, multiple = 1
+cdef double MOST_SAVED = 0.002, OVERDRAFT = 0.001, LONGEST_REST = 1
+cdef double LEAST_MULTIPLE = 8, LARGEST_MULTIPLE = 32
+# A job that outlasts a time slice, and has spare parts, gains even from a thread that stalls.
+cdef double LONG_WORK = 1e7
+cdef double saved = 0, rest_until = 0, multiple = LEAST_MULTIPLE
 
 
 def set_limits(int cores, int team):
@@ -90,9 +93,10 @@ cdef class Job:
         cdef int part, team = min(split.parts, parts_for(split.work), team_limit)
         cdef Index slab, slabs = 1 + <Index> (split.work / work_between_signals)
         cdef double began, worked, before
+        cdef bint never_rests = split.work > LONG_WORK and split.parts > team
         for slab in range(slabs):
             began, worked = omp_get_wtime(), 0
-            if team > 1 and began >= rest_until:
+            if team > 1 and (never_rests or began >= rest_until):
                 with nogil:
                     for part in prange(split.parts, num_threads=team, schedule="dynamic"):
                         before = thread_seconds()
@@ -119,7 +123,7 @@ cdef void settle_account(double worked, double began) noexcept nogil:
     cdef double now = omp_get_wtime()
     saved = min(saved + worked - (now - began), MOST_SAVED)
     if saved == MOST_SAVED:
-        multiple = 1
+        multiple = LEAST_MULTIPLE
     elif saved < -OVERDRAFT:
         saved, rest_until = 0, now + min(-multiple * saved, LONGEST_REST)
         multiple = min(3 * multiple, LARGEST_MULTIPLE)

@@ -31,6 +31,9 @@ class Matrix(ABC):
     def check(self) -> None:  # noqa: B027
         """Refuse a bad X, where no X'v is wanted from `survey`."""
 
+    def expect_many_products(self) -> None:  # noqa: B027
+        """A hint that a copy of the columns in use will pay."""
+
     def rescale(self, scale: Vector) -> None:
         """From now on, stand for X @ diag(scale). Call it at most once, after `survey`."""
         self.scale = scale

@@ -106,6 +106,9 @@ class ByRows(_ByLines):
         self._store = self._store or self._new_store(whole=False)
         return self._store
 
+    def expect_many_products(self) -> None:
+        self.passes += PASSES_TO_TRANSPOSE
+
     def _new_store(self, whole: bool) -> ColumnStore:
         sparse = sp.issparse(self.source)
         return ColumnStore(self.lines, self.shape, self.source.dtype, sparse, whole)

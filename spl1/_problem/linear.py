@@ -59,6 +59,10 @@ class LinearModel(Smooth):
         for dual, gradient in zip(duals, gradients, strict=True):
             dual.whole = gradient
 
+    def expect_many_fits(self) -> None:
+        if isinstance(self.samples, LocalSamples):
+            self.samples.matrix.expect_many_products()
+
     def settle(self, state: Handle, sums: Sums, negligible: float) -> tuple[Handle, Sums, float]:
         """Shift the predictions towards the best intercept, by safeguarded Newton steps.
 

@@ -43,6 +43,9 @@ class Smooth(ABC):
         """Have these points' whole gradients ready. Only for `batches_gradients`."""
         raise NotImplementedError
 
+    def expect_many_fits(self) -> None:  # noqa: B027
+        """A hint that work which pays only over many fits is worth doing now."""
+
     def close(self) -> None:
         """Break the cycle through `null`, so that memory is freed now, not by the collector."""
         del self.null

@@ -54,6 +54,9 @@ class Run:
     deadline: float = math.inf
     solved: list[tuple[float, Point]] = field(default_factory=list)
 
+    def note_solution(self, alpha: float, point: Point) -> None:
+        self.solved = [*self.solved[-1:], (alpha, point)]
+
     def expired(self) -> bool:
         """Whether time is up. Inner loops that can be long should ask."""
         return time.perf_counter() > self.deadline
