@@ -2,7 +2,8 @@
 
 At size 1 that is 8.4M rows, 20M columns and about 300M entries, with Zipf-distributed columns. It
 needs 8 GB of disk and 8 GB of memory, or 16 GB with LIBLINEAR. Each fit runs in a process of its
-own. Linux only, as memory is read from /proc.
+own. Its time is also given in SciPy's products y @ X, which outgrow the caches at the same sizes.
+Linux only, as memory is read from /proc.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import re
 import signal
 import tempfile
 import time
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -82,8 +84,10 @@ def measure(fitter, folder, layout, tau, tol):
     extra = memory("VmHWM") - before
     size = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
     loss = np.logaddexp(0, -y * (X @ coef + intercept)).mean()
+    product = min(timeit.repeat(lambda: y @ X, number=1, repeat=3))
     return (
-        f"{seconds:7.1f} s  +{extra / 1e9:5.2f} GB ({extra / size:4.2f} of the input)  "
+        f"{seconds:7.1f} s ({seconds / product:4.1f} products of {product:.2f} s)  "
+        f"+{extra / 1e9:5.2f} GB ({extra / size:4.2f} of the input)  "
         f"objective {loss + tau / len(y) * np.abs(coef).sum():.8f}  "
         f"{np.count_nonzero(coef):,} nonzeros  {note}"
     )

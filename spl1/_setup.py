@@ -97,8 +97,8 @@ def set_up(X: Any, y: Any, model: Model) -> Setup:
     else:
         matrix = as_matrix(X)
         width = matrix.shape[1]
-        prepare_heap(max(matrix.shape))
         matrix, used = wide.narrowed(matrix) if model.treats_columns_alike() else (matrix, None)
+        prepare_heap(max(matrix.shape))
         samples, classes = local_samples(matrix, y, model)
     outputs = (len(classes),) if model.loss == "multinomial" and classes is not None else ()
     wide.zeros((*outputs, width if width > wide.WIDE else 0))  # be refused now, not after the fit

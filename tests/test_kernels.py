@@ -57,6 +57,13 @@ def test_secant_curvature():
     assert total == pytest.approx(aimed.sum())
 
 
+def test_secant_curvature_of_a_row_far_on_the_wrong_side():
+    # With next to no curvature, such a row was thrown from side to side, step after step.
+    y, aimed = np.ones(1), -special.expit([-1.0])
+    rows.logistic_secant(y, y, -special.expit([10.0]), aimed)
+    assert aimed == pytest.approx((special.expit(10) - special.expit(-1)) / 11, abs=0.06)
+
+
 def model_of(dense):
     matrix = as_matrix(sp.csc_array(dense))
     matrix.check()

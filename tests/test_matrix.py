@@ -73,10 +73,10 @@ def pair(request, form, monkeypatch):
     """A surveyed matrix, and the dense array that it stands for."""
     if request.param == "cramped":  # so that row-major matrices stream their columns
         monkeypatch.setattr(store, "SMALL", 1)
-    if request.param == "eager":
-        monkeypatch.setattr(layouts, "PASSES_TO_TRANSPOSE", 0)
     matrix = as_matrix(form(DENSE))
     assert matrix.survey(ROWS) == pytest.approx(ROWS @ DENSE)
+    if request.param == "eager":
+        matrix.expect_many_products()
     if request.param != "scaled":
         return matrix, DENSE
     scale = np.geomspace(0.1, 10, 23)
@@ -147,6 +147,40 @@ def test_unsorted_csr_is_not_copied():
     matrix.check()
     assert matrix.correlate(ROWS, SOME) == pytest.approx(ROWS @ DENSE[:, SOME])
     assert np.shares_memory(matrix.source.data, X.data)
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("shape", [(600_000, 40), (40, 600_000)])
+@pytest.mark.parametrize(("dtype", "widen"), [(np.float64, lambda X: X), (np.float32, wide)])
+def test_lines_too_long_for_the_cache(kind, shape, dtype, widen):
+    # These take the loops that prefetch. The wide ones also have columns that are 2^16 apart,
+    # which the transposer's hints cannot tell from one another.
+    rng = np.random.default_rng(0)
+    short, near, far = rng.integers(0, [[40], [50], [9]], (3, 3000))
+    long = near + 2**16 * far
+    places = (long, short) if shape[0] > shape[1] else (short, long)
+    X = widen(kind((rng.integers(1, 9, 3000).astype(dtype), places), shape=shape))
+    matrix, rows, w = as_matrix(X), rng.random(shape[0]), rng.random(shape[1])
+    some = np.unique(places[1])[::3].copy()
+    assert np.allclose(matrix.survey(rows), rows @ X, rtol=1e-12, atol=0)
+    assert np.array_equal(matrix.norms, X.sum(axis=0))
+    assert np.allclose(matrix.correlate(rows), rows @ X, rtol=1e-12, atol=0)
+    assert np.allclose(matrix.times(w), X @ w, rtol=1e-12, atol=0)
+    assert matrix.moments(rows, 1.0, some)[0] == pytest.approx((rows @ X)[some])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_lines_of_every_length_around_a_stride(dtype):
+    dense = np.triu(np.random.default_rng(0).integers(1, 9, (200, 27)), 1).astype(dtype)
+    matrix, w = as_matrix(sp.csc_array(dense)), np.cos(np.arange(27))
+    matrix.check()
+    assert matrix.correlate(ROWS[:200]) == pytest.approx(ROWS[:200] @ dense)
+    pack = Pack(matrix, np.ones(200), 200.0, centred=False)
+    pack.take(np.arange(27))
+    weights = np.exp(ROWS[:200])
+    assert pack.adapts(weights, weights.sum(), np.arange(27), exactly=False)
+    product = PackedHessian(pack.take(np.arange(27))).times(w)
+    assert product == pytest.approx(dense.T @ (weights * (dense @ w)), rel=1e-4)
 
 
 def test_operator():

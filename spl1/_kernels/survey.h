@@ -24,7 +24,8 @@
         *dot = even + odd, *norm = size;                                                          \
         return 1;                                                                                 \
     }                                                                                             \
-    INLINE int survey_row_##suffix(Line x, uint64_t width, double factor, double *restrict pairs) { \
+    INLINE int survey_row_##suffix(Line x, uint64_t width, double factor,                         \
+                                   double *restrict pairs) {                                      \
         const X *values = x.values;                                                               \
         const I *indices = x.indices;                                                             \
         double terms[2];                                                                          \

@@ -56,8 +56,8 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
 
 /* Append the rows' members to their columns, and return whether a row had one twice.
  *
- * Membership cannot be predicted, so the likely members in a run of entries are first listed without
- * a branch. The hardware cannot follow a stream for each column, so their ends are prefetched. */
+ * Membership cannot be predicted, so the likely members in a run of entries are first listed
+ * without a branch. The hardware cannot follow a stream for each column, so each is prefetched. */
 #define RUN 512
 #define DEFINE_COPY_ROWS(suffix, X, I)                                                    \
     INLINE int copy_rows_##suffix(const Transposition t, int64_t row, int64_t last_row) { \
@@ -94,6 +94,7 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
 FOR_ALL_TYPES(DEFINE_COPY_ROWS)
 
 /* This is compiled for AVX2 as well only to get its one-instruction bit count. */
-VECTORISED(int, copy_rows, (const Transposition *t, int64_t first, int64_t last), (t, first, last)) {
+VECTORISED(int, copy_rows, (const Transposition *t, int64_t first, int64_t last),
+           (t, first, last)) {
     return BY_TYPE(t->kind, copy_rows, *t, first, last);
 }

@@ -24,7 +24,7 @@ from spl1.solvers._quadratic import Experience, minimise_model
 from spl1.solvers._selection import working_set
 
 # The share of a model's decrease that may be left: far from the optimum, near it, and at least.
-ROUGH, FINE, FINEST = 0.02, 0.002, 1e-5
+ROUGH, FINE, FINEST = 0.01, 0.002, 1e-5
 # A fit this slow may be too ill-conditioned for float32. A small one can afford float64.
 STEPS_IN_FLOAT32, MOST_IN_FLOAT64 = 30, 300
 REACH = 10  # a change of z that takes a row from well fitted to badly fitted
