@@ -26,6 +26,16 @@ typedef struct {
     ((kind) & WIDE ? ((kind) & SINGLE ? name##_f64(__VA_ARGS__) : name##_d64(__VA_ARGS__)) \
                    : ((kind) & SINGLE ? name##_f32(__VA_ARGS__) : name##_d32(__VA_ARGS__)))
 
+/* The address is worked out as an integer, since it may lie beyond the array. */
+#define PREFETCH_AT(array, place) \
+    prefetch((void *)((uintptr_t)(array) + sizeof *(array) * (uintptr_t)(place)))
+/* A line's own entries, about a kilobyte on: further than the hardware looks by itself. */
+#define PREFETCH_LINE(values, indices, e) \
+    do {                                  \
+        PREFETCH_AT(values, (e) + 128);   \
+        PREFETCH_AT(indices, (e) + 256);  \
+    } while (0)
+
 /* The few entries that strides leave over would cost a mispredicted branch in a loop of their own.
  * So they get a whole stride, with a mask: MASKS + count keeps the last `count` entries, and
  * MASKS + 2 * STRIDE - count the first. */
@@ -42,6 +52,7 @@ static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1
             return few;                                                                           \
         }                                                                                         \
         for (; e + STRIDE < n; e += STRIDE) {                                                     \
+            PREFETCH_LINE(values, indices, e);                                                    \
             _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                  \
                 sum[k] += values[e + k] * vector[indices[e + k]];                                 \
         }                                                                                         \
@@ -52,21 +63,20 @@ static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1
         return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7])); \
     }
 
-/* Run a statement for each e < n, asking for the `width` items of `vector` that an entry needs
- * LEAD entries early. Their address is an integer, as the index may yet be refused. */
+/* Run a statement for each e < n. A far vector is asked for the `width` items that an entry needs
+ * LEAD entries early. */
 #define LEAD 32
-#define EACH_ENTRY(n, ahead, indices, vector, width, ...)                               \
-    do {                                                                                \
-        const int64_t early = (n) < (ahead) - LEAD ? (n) : (ahead) - LEAD;              \
-        const uintptr_t size = (width) * sizeof *(vector);                              \
-        int64_t e = 0;                                                                  \
-        for (; e < early; e++) {                                                        \
-            prefetch((void *)((uintptr_t)(vector) + size * (indices)[e + LEAD]));       \
-            __VA_ARGS__;                                                                \
-        }                                                                               \
-        for (; e < (n); e++) {                                                          \
-            __VA_ARGS__;                                                                \
-        }                                                                               \
+#define EACH_ENTRY(n, ahead, indices, vector, width, ...)                  \
+    do {                                                                   \
+        const int64_t early = (n) < (ahead) - LEAD ? (n) : (ahead) - LEAD; \
+        int64_t e = 0;                                                     \
+        for (; e < early; e++) {                                           \
+            PREFETCH_AT(vector, (width) * (uintptr_t)(indices)[e + LEAD]); \
+            __VA_ARGS__;                                                   \
+        }                                                                  \
+        for (; e < (n); e++) {                                             \
+            __VA_ARGS__;                                                   \
+        }                                                                  \
     } while (0)
 
 #define DEFINE_PRODUCTS(suffix, X, I)                                                             \
@@ -82,6 +92,12 @@ static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1
     INLINE void sparse_add_##suffix(Line x, double factor, double *out) {                         \
         const X *values = x.values;                                                               \
         const I *indices = x.indices;                                                             \
+        if (!x.ahead && x.length > 6 * STRIDE) { /* long enough to pay for a second loop's end */ \
+            for (; x.length >= STRIDE; x.length -= STRIDE, values += STRIDE, indices += STRIDE) { \
+                PREFETCH_LINE(values, indices, 0);                                                \
+                for (int k = 0; k < STRIDE; k++) out[indices[k]] += factor * values[k];           \
+            }                                                                                     \
+        }                                                                                         \
         EACH_ENTRY(x.length, x.ahead, indices, out, 1, out[indices[e]] += factor * values[e]);    \
     }
 FOR_ALL_TYPES(DEFINE_PRODUCTS)

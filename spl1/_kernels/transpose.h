@@ -1,15 +1,16 @@
 /* Copy a sorted subset of the columns out of sparse rows. */
 #include "sparse.h"
 
-#define DEFINE_COUNT(suffix, X, I)                                                 \
-    INLINE void count_##suffix(int64_t n, const I *indices, uint32_t *counts) {    \
-        EACH_ENTRY(n, n, indices, counts, 1, counts[indices[e]]++);                \
+#define DEFINE_COUNT(suffix, X, I)                                               \
+    INLINE void count_##suffix(Line x, uint32_t *counts) {                       \
+        const I *indices = x.indices;                                            \
+        EACH_ENTRY(x.length, x.ahead, indices, counts, 1, counts[indices[e]]++); \
     }
 FOR_ALL_TYPES(DEFINE_COUNT)
 
 /* np.add.at(counts, x.indices, 1) */
 INLINE void count_indices(Line x, uint32_t *counts) {
-    BY_TYPE(x.kind, count, x.length, x.indices, counts);
+    BY_TYPE(x.kind, count, x, counts);
 }
 
 /* The subset takes two bits for each column, so that it stays in the cache. */

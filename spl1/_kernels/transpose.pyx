@@ -2,7 +2,10 @@
 
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
-from .lines cimport SINGLE, Line, Lines, LinesJob, address, chosen_line, start_of, value_at
+from .lines cimport (
+    NEAR_UPDATES, SINGLE, Line, Lines, LinesJob, address, chosen_line, line_ahead, start_of,
+    value_at,
+)
 from .threads cimport MAX_PARTS, Index
 
 import numpy as np
@@ -85,7 +88,8 @@ cdef class Transposer(LinesJob):
         if self.plans[part].cursors:
             self.twice[part] |= copy_rows(&self.plans[part], first, last)
             return
-        cdef Line rows = chosen_line(self, first)  # stretched to the end of the last
+        # All the rows as one line. A count is half as wide as a double.
+        cdef Line rows = line_ahead(self, first, 2 * NEAR_UPDATES)
         rows.length = start_of(&self.storage, last) - start_of(&self.storage, first)
         count_indices(rows, &self.counting[part, 0])
 

@@ -68,15 +68,17 @@ class Auto(Solver):
 def _accuracy(proof: Certificate, before: Certificate | None, tol: float) -> float:
     """The share of the model's possible decrease that the inner solver may leave.
 
-    Newton's method squares the error, so the model itself is only good to about the relative size
-    of the last step's decrease. Nor is there a point in going far past the tolerance. The gap
-    shrinks like the square root of the error, which converts one into the other.
+    A model is only good to about the relative size of its own decrease. Near the optimum that is
+    the square of the last step's, and far from it much the same. Nor is there a point in going far
+    past the tolerance. The gap shrinks like the square root of the error, which converts one into
+    the other.
     """
-    last_step = proof.error**2
+    expected = proof.error**2
     if before is not None:
-        last_step = (before.objective - proof.objective) / (abs(proof.objective) or 1)
+        last_step = abs(before.objective - proof.objective) / (abs(proof.objective) or 1)
+        expected = min(last_step, 1) ** 1.5
     needed = min((tol / proof.error) ** 2 / 4, FINE)
-    return min(max(last_step, needed, FINEST), ROUGH)
+    return min(max(expected, needed, FINEST), ROUGH)
 
 
 def _damped(working: Scan, hessian: Hessian) -> tuple[Penalty, Vector]:
