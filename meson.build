@@ -11,7 +11,7 @@ compiler = meson.get_compiler('c')
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
 libm = compiler.find_library('m', required: false)
 
-# These flags let loops vectorise and change no result: NaN and infinity keep their meaning.
+# These flags let loops vectorise. Unlike fast math, they leave NaN and infinity their meaning.
 add_project_arguments(
   compiler.get_supported_arguments(
     '-fopenmp-simd', '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast',

@@ -18,7 +18,7 @@ _NO_TOP = "there is no alpha_max when {}, so alpha, or a list of alphas, must be
 # A look ahead covers this many alphas, on this share of the columns or on four times the support.
 LOOK_AHEAD, CANDIDATES = 12, 1 / 32
 NEAR = 0.7  # of an alpha: a likely column whose gradient starts this near is always in its fit
-MANY = 8  # alphas, which take at least two products each
+MANY = 8  # alphas: enough products with X to pay for copying the columns in use
 
 
 def follow(

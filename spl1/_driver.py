@@ -53,7 +53,8 @@ class Driver:
         steps = chain([first], self.solver._steps(problem, start, self.run))
         shortfall, called_off = STALLED, False
         for iteration, (point, counts, wants_proof) in enumerate(steps, len(history)):
-            prepare_heap(max(problem.smooth.rows, problem.smooth.size))
+            if problem.smooth.n_rows:
+                prepare_heap(max(problem.smooth.n_rows, problem.smooth.size))
             proof = certify(problem, point) if wants_proof else None
             objective = proof.objective if proof else problem.objective(point)
             seconds, gap = time.perf_counter() - self.began, proof.gap if proof else math.nan

@@ -4,7 +4,7 @@ A step makes and drops many arrays of 0.1 to 4 MB. Left to itself, glibc hands t
 the system and then faults it in again, 4 kB at a time: up to a third of a fit's time. Dropping one
 large array prevents both, through nothing but the usual behaviour of glibc and NumPy:
 
-- glibc keeps twice as much free heap as the largest block that it has seen freed, up to 32 MB;
+- glibc keeps twice as much free heap as the largest block, under 32 MB, that it has seen freed;
 - NumPy asks for huge pages under a large array, and the heap keeps that advice when it is gone.
 """
 

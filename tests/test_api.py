@@ -109,6 +109,16 @@ def test_looking_ahead_certifies_every_column(order, groups, monkeypatch):
     assert path.objectives == pytest.approx(expected.objectives, rel=1e-9)
 
 
+def test_a_look_ahead_may_begin_above_alpha_max(monkeypatch):
+    rng = np.random.default_rng(0)
+    dense, y = rng.standard_normal((100, 400)), rng.standard_normal(100)
+    alphas = spl1.alpha_max(dense, y) * np.array([9, 3, 1.1, 0.9, 0.7])
+    expected = spl1.path(dense, y, alphas, tol=1e-9)
+    monkeypatch.setattr(layouts, "SLAB", 5000)
+    path = spl1.path(dense, y, alphas, tol=1e-9)
+    assert path.objectives == pytest.approx(expected.objectives, rel=1e-9)
+
+
 def test_a_warm_start_at_the_solution_takes_no_step(solver):
     options = {"loss": "logistic", "standardize": True, "solver": solver}
     first = spl1.solve(X, LABELS, 0.02, tol=1e-9, **options)

@@ -124,7 +124,7 @@ cdef inline double line_dot(Line x, const double* vector) noexcept nogil:
     return dot_fd(x.length, <float*> x.values, vector)
 
 
-cdef inline void dense_dots(
+cdef inline void dots_in_fours(
     LinesJob job, Index first, Index last, const double* vector, double* dots, double* norms
 ) noexcept nogil:
     """The products of a run of chosen dense lines, and their L1 norms unless that is NULL."""

@@ -131,12 +131,10 @@ cdef class DotsJob(LinesJob):
     cdef double* out
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Index item
-        if self.storage.kind & DENSE:
-            dense_dots(self, first, last, self.vector, self.out, NULL)
-            return
-        for item in range(first, last):
-            self.out[item] = sparse_dot(line_ahead(self, item, NEAR_READS), self.vector)
+        cdef Index item, rest = last - (last - first) % 4 if self.storage.kind & DENSE else first
+        dots_in_fours(self, first, rest, self.vector, self.out, NULL)
+        for item in range(rest, last):
+            self.out[item] = line_dot(line_ahead(self, item, NEAR_READS), self.vector)
 
 
 cdef class MomentsJob(DotsJob):

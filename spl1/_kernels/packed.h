@@ -16,7 +16,8 @@ INLINE void scatter_packed(int64_t n, const float *values, const uint32_t *rows,
     for (int k = 0; k < STRIDE; k++) out[rows[k]] += factor * mask[k] * values[k];
 }
 
-/* rows = indices; out = factor * values * root[rows]; returns out @ out, and out @ root[rows] */
+/* rows = indices; out = factor * values * root[rows]; returns out @ out, and out @ root[rows].
+ * Lanes would cost short columns too much, so here the compiler fixes the order of the sums. */
 #define DEFINE_PACK(suffix, X, I)                                                             \
     INLINE double pack_##suffix(int64_t n, const X *values, const I *indices, double factor,  \
                                 const float *root, float *out, uint32_t *rows, double *along) { \

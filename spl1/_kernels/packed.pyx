@@ -12,7 +12,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
 from .lines cimport (
-    DENSE, SINGLE, Lines, LinesJob, address, chosen_line, index_at, line_dot, refined_mean,
+    DENSE, SINGLE, Line, Lines, LinesJob, address, chosen_line, index_at, line_dot, refined_mean,
     value_at,
 )
 from .simd cimport centre_d, centre_f, reweigh_dense, square_roots, squared_distance

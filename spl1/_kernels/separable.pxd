@@ -53,9 +53,9 @@ cdef inline double term_minimiser(
 cdef inline double relax(
     Term term, double* w, double slope, double curvature, double softening, double* gain
 ) noexcept nogil:
-    """Minimise over one coordinate in place, add the decrease to `gain`, and return the step.
+    """Step one coordinate in place, add the decrease to `gain`, and return the step.
 
-    The step is the one for `softening` times the curvature. Above a half, it still descends.
+    It goes to the minimum for `softening` times the curvature. Above a half, that is a descent.
     """
     cdef double old = w[0], new = term_minimiser(term, old, slope, softening * curvature)
     cdef double step = new - old

@@ -4,7 +4,8 @@ A NaN or an infinity shows in its column's norm. An index is compared before it 
 """
 
 from .lines cimport (
-    DENSE, NEAR_UPDATES, Accumulator, Line, Lines, LinesJob, chosen_line, dense_dots, line_ahead,
+    DENSE, NEAR_UPDATES, Accumulator, Line, Lines, LinesJob, chosen_line, dots_in_fours,
+    line_ahead,
 )
 from .simd cimport axpy_and_norms_d, axpy_and_norms_f
 from .threads cimport MAX_PARTS, Index
@@ -33,7 +34,7 @@ cdef class ColumnSurvey(SurveyJob):
         cdef Index j, n = self.storage.width
         cdef bint sound = True
         if self.storage.kind & DENSE:
-            dense_dots(self, first, last, self.vector, self.products, self.norms)
+            dots_in_fours(self, first, last, self.vector, self.products, self.norms)
             return
         for j in range(first, last):
             sound &= survey_column(

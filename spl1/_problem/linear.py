@@ -28,7 +28,7 @@ class LinearModel(Smooth):
 
     def __init__(self, samples: Samples, fit_intercept: bool, standardize: bool) -> None:
         self.samples, self.fit_intercept, self.size = samples, fit_intercept, samples.shape[1]
-        self.rows = samples.shape[0]
+        self.n_rows = samples.shape[0] if isinstance(samples, LocalSamples) else 0
         self.has_conjugate = samples.loss._has_conjugate()
         state, sums, intercept = self.settle(*samples.evaluate(None, None, 0.0), 0.0)
         if not math.isfinite(sum(sums)):

@@ -19,7 +19,7 @@ class Smooth(ABC):
 
     Attributes
     ----------
-    rows : the number of samples that it sums over, or zero if that is not known.
+    n_rows : the number of samples that it sums over in this process, or zero if not known.
     null : the point with no coefficients, whose whole gradient is known.
     norms : the L1 norm of each coefficient's column, if there is one to be seen.
     has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
@@ -28,7 +28,7 @@ class Smooth(ABC):
     """
 
     size: int
-    rows = 0
+    n_rows = 0
     null: "Point"
     norms: Vector | None = None
     has_conjugate = False

@@ -69,9 +69,9 @@ def _accuracy(proof: Certificate, before: Certificate | None, tol: float) -> flo
     """The share of the model's possible decrease that the inner solver may leave.
 
     A model is only good to about the relative size of its own decrease. Near the optimum that is
-    the square of the last step's, and far from it much the same. Nor is there a point in going far
-    past the tolerance. The gap shrinks like the square root of the error, which converts one into
-    the other.
+    the square of the last step's, and far from it much the same: the power 1.5 is a compromise.
+    Nor is there a point in going far past the tolerance. The gap shrinks like the square root of
+    the error, which converts one into the other.
     """
     expected = proof.error**2
     if before is not None:

@@ -18,7 +18,7 @@ def working_set(problem: Problem, scan: Scan) -> tuple[Scan, bool]:
     pressure[penalty.by_group(np.abs(scan.w)) > 0] = np.inf
     pressure[penalty.unpenalised] = np.inf
     taken = int(np.count_nonzero(pressure == np.inf))
-    size = taken + max(FEWEST_RELEASED, problem.smooth.rows // ROWS_PER_RELEASE, GROWTH * taken)
+    size = taken + max(FEWEST_RELEASED, problem.smooth.n_rows // ROWS_PER_RELEASE, GROWTH * taken)
     cut = NEARLY * penalty.l1
     if len(pressure) > size:
         cut = max(cut, np.partition(pressure, -size)[-size])
