@@ -29,13 +29,12 @@ class ColumnStore:
         self.dtype, self.transposer = dtype, Transposer(rows) if sparse else None
         self.keeps = True
         self.batch = max(int(SHARE * rows.entries), self.n_rows)  # when the columns do not fit
-        self.capacity = rows.entries if whole else min(rows.entries, max(SMALL, self.batch))
-        self._clear()
+        self._clear(rows.entries if whole else min(rows.entries, max(SMALL, self.batch)))
 
-    def _clear(self) -> None:
+    def _clear(self, capacity: int) -> None:
         # Pages of np.empty and np.zeros cost nothing until they are written.
-        self.values = np.empty(self.capacity, self.dtype)
-        self.indices = np.empty(self.capacity, np.int32) if self.transposer else None
+        self.values = np.empty(capacity, self.dtype)
+        self.indices = np.empty(capacity, np.int32) if self.transposer else None
         self.pointers = np.zeros(1, np.int64)
         self.ranks = np.zeros(self.n_columns, np.int32)  # one more than a column's place, or zero
         self.lines = Lines(0, self.n_rows, self.values, self.indices, self.pointers)
@@ -63,8 +62,8 @@ class ColumnStore:
             return
         first, ends = 0, self._lengths(columns).cumsum()
         # The columns in use will never all be here, so from now on keep none.
-        self.capacity, self.keeps = self.batch, False
-        self._clear()
+        self.keeps = False
+        self._clear(self.batch)
         while first < len(columns):
             limit = self.batch + (ends[first - 1] if first else 0)
             last = int(ends.searchsorted(limit, side="right"))
@@ -74,11 +73,11 @@ class ColumnStore:
             self._append(columns[first:last])
             yield self.lines, np.arange(last - first)
             first = last
-        self._clear()
+        self._clear(0)
 
     def _append(self, columns: Columns) -> bool:
         first, ends = len(self.pointers) - 1, self.pointers[-1] + self._lengths(columns).cumsum()
-        if ends[-1] > self.capacity:
+        if ends[-1] > len(self.values):
             return False
         pointers = np.concatenate([self.pointers, ends])
         if self.transposer is None:
