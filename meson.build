@@ -18,6 +18,11 @@ add_project_arguments(
   ),
   language: 'c',
 )
+# Intel's Skylake family decodes a loop anew on every turn if a jump in it meets a 32-byte boundary.
+add_project_arguments(
+  compiler.get_supported_arguments('-Wa,-mbranches-within-32B-boundaries'),
+  language: 'c',
+)
 add_project_arguments(
   '-Xboundscheck=' + (get_option('checked') ? 'True' : 'False'),
   '-Xwraparound=False', '-Xinitializedcheck=False', '-Xcdivision=True', '-Xauto_pickle=False',

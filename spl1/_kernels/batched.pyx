@@ -58,6 +58,13 @@ cdef class DenseTableJob(TableJob):
             )
 
 
+cdef empty_table(Index rows, Index width):
+    """An array in which no batch straddles two cache lines."""
+    memory = np.empty(rows * width + BATCH)
+    start = -memory.ctypes.data // 8 % BATCH
+    return memory[start:start + rows * width].reshape(rows, width)
+
+
 def dense_dots(Lines lines, vectors):
     """vectors @ lines.T, for dense lines."""
     cdef DenseTableJob job = DenseTableJob(lines)
@@ -66,10 +73,10 @@ def dense_dots(Lines lines, vectors):
     split_evenly(&job.split, fours, job.split.parts, 2 * job.split.work)
     result = np.empty((len(vectors), job.count))
     job.out = out = np.empty((4 * fours, TILE))
+    job.table = table = empty_table(lines.storage.width, TILE)
     for first in range(0, len(vectors), TILE):
         some = vectors[first:first + TILE]
-        job.table = table = np.zeros((lines.storage.width, TILE))
-        table[:, :len(some)] = some.T
+        table[:, :len(some)], table[:, len(some):] = some.T, 0
         job.execute(&job.split)
         result[first:first + TILE] = out[:job.count, :len(some)].T
     return result
@@ -80,10 +87,8 @@ def dots(Lines lines, const double[:, ::1] vectors, const Index[::1] chosen=None
     cdef InterleaveJob interleave = InterleaveJob()
     cdef TableJob job = TableJob(lines, chosen)
     cdef Index rows = vectors.shape[1], width = (vectors.shape[0] + BATCH - 1) // BATCH * BATCH
-    memory = np.empty(rows * width + BATCH)
-    start = -memory.ctypes.data // 8 % BATCH  # so that no batch straddles cache lines
     interleave.vectors = vectors
-    job.table = interleave.table = memory[start:start + rows * width].reshape(rows, width)
+    job.table = interleave.table = empty_table(rows, width)
     interleave.execute_evenly(rows, rows * width)
     job.out = result = np.empty((job.count, width))
     job.cut(accumulates=False)

@@ -86,7 +86,9 @@ static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1
         const I *indices = x.indices;                                                             \
         double sum = 0;                                                                           \
         if (!x.ahead) return gather_##suffix(x.length, values, indices, vector);                  \
-        EACH_ENTRY(x.length, x.ahead, indices, vector, 1, sum += values[e] * vector[indices[e]]); \
+        EACH_ENTRY(x.length, x.ahead, indices, vector, 1,                                         \
+            PREFETCH_LINE(values, indices, e);                                                    \
+            sum += values[e] * vector[indices[e]]);                                               \
         return sum;                                                                               \
     }                                                                                             \
     INLINE void sparse_add_##suffix(Line x, double factor, double *out) {                         \
@@ -98,7 +100,9 @@ static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1
                 for (int k = 0; k < STRIDE; k++) out[indices[k]] += factor * values[k];           \
             }                                                                                     \
         }                                                                                         \
-        EACH_ENTRY(x.length, x.ahead, indices, out, 1, out[indices[e]] += factor * values[e]);    \
+        EACH_ENTRY(x.length, x.ahead, indices, out, 1,                                            \
+            PREFETCH_LINE(values, indices, e);                                                    \
+            out[indices[e]] += factor * values[e]);                                               \
     }
 FOR_ALL_TYPES(DEFINE_PRODUCTS)
 

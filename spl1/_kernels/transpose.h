@@ -1,10 +1,12 @@
 /* Copy a sorted subset of the columns out of sparse rows. */
 #include "sparse.h"
 
-#define DEFINE_COUNT(suffix, X, I)                                               \
-    INLINE void count_##suffix(Line x, uint32_t *counts) {                       \
-        const I *indices = x.indices;                                            \
-        EACH_ENTRY(x.length, x.ahead, indices, counts, 1, counts[indices[e]]++); \
+#define DEFINE_COUNT(suffix, X, I)                         \
+    INLINE void count_##suffix(Line x, uint32_t *counts) { \
+        const I *indices = x.indices;                      \
+        EACH_ENTRY(x.length, x.ahead, indices, counts, 1,  \
+            PREFETCH_AT(indices, e + 256);                 \
+            counts[indices[e]]++);                         \
     }
 FOR_ALL_TYPES(DEFINE_COUNT)
 
@@ -78,6 +80,7 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
             }                                                                             \
             for (int64_t k = 0; k < count; k++) {                                         \
                 const int64_t e = listed[k], place = place_of(t.words, indices[e]);       \
+                PREFETCH_AT(values, e + RUN / 2);                                         \
                 if (place < 0) continue;                                                  \
                 Cursor *cursor = t.cursors + place;                                       \
                 const int64_t at = cursor->target++;                                      \

@@ -275,7 +275,7 @@ def minimise_model(
         before = descent.decrease
         if until_newton <= 0:
             budget = min(2 * max(spent, expected_sweeps), MOST_PRODUCTS)
-            for _ in range(MOST_EDGES if dense and hessian.size < 200 else 1):
+            for _ in range(MOST_EDGES if dense and hessian.size < SMALL else 1):
                 if not descent.newton_step(budget, interrupted):
                     break
             spent += SWEEPS_BEFORE_CG
