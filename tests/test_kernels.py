@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from spl1._kernels import indices, rows, threads
+from spl1._kernels import indices, lines, rows, threads
 from spl1._matrix import Pack, as_matrix
 from spl1._problem.hessians import PackedHessian
 from spl1._problem.linear import LinearModel
@@ -44,6 +44,12 @@ def test_row_arithmetic(length):
     assert rows.advance(x, None, 2.0) == pytest.approx(x + 2)
     assert rows.within_ratio(x, 1.09 * x, 1.1)
     assert rows.within_ratio(x, np.r_[x[:-1], x[-1:] / 1.11], 1.1) == (length == 0)
+
+
+def test_long_arrays_are_faulted_in_page_by_page_and_no_further():
+    memory = np.ones(4096 * 9001 + 100, np.uint8)
+    lines.fault_in(memory[7:-4096])
+    assert np.array_equal(np.flatnonzero(memory == 0), 7 + 4096 * np.arange(9000))
 
 
 def test_secant_curvature():

@@ -16,6 +16,9 @@ import numpy as np
 cdef Index LINE_COST = 12
 # A dense entry needs no index and goes through vector instructions.
 cdef double DENSE_COST = 0.3
+# The first write to a page costs up to this many entries, on a virtual machine. So an array of a
+# few thousand pages cannot hold up a signal.
+cdef Index PAGE = 4096, PAGE_COST = 1000, FEW_PAGES = 8192
 
 
 cdef class Lines:
@@ -179,6 +182,28 @@ cdef class CombineJob(LinesJob):
                 line_add(line_ahead(self, item, NEAR_UPDATES), self.factors[item], out)
 
 
+cdef class FaultJob(Job):
+    cdef char* memory
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index page
+        for page in range(first, last):
+            self.memory[page * PAGE] = 0
+
+
+def fault_in(array):
+    """Write to each page of a long array whose contents do not matter, heeding signals.
+
+    A kernel that writes all over new memory would meet every page fault in its first slab.
+    """
+    cdef Index pages = array.nbytes // PAGE
+    cdef FaultJob job
+    if pages > FEW_PAGES:
+        job = FaultJob()
+        job.memory = address(array)
+        job.execute_evenly(pages, pages * PAGE_COST)
+
+
 cdef class Accumulator(Job):
     """A vector to which each part adds in a copy of its own."""
 
@@ -188,6 +213,7 @@ cdef class Accumulator(Job):
         self.parts, self.length = parts, length
         self.copies = [np.empty(length) for _ in range(parts)]
         for part in range(parts):
+            fault_in(self.copies[part])
             view = self.copies[part]
             self.pointers[part] = &view[0]
 

@@ -38,8 +38,8 @@ OPENMP_VERSION = SPL1_OPENMP
 
 # Starting a team costs about 2 microseconds when it is awake and 50 when it sleeps.
 cdef double min_work_per_part = 30000
-# Signals are looked at after this much work: some tens of milliseconds.
-cdef double work_between_signals = 1e7
+# Signals are looked at after this much work: 10 ms in the cache, and up to 200 ms far outside it.
+cdef double work_between_signals = 5e6
 cdef int usable_cores = MAX_PARTS
 cdef int team_limit = MAX_PARTS
 

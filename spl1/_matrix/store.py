@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spl1._kernels.lines import Lines
+from spl1._kernels.lines import Lines, fault_in
 from spl1._kernels.transpose import Transposer, copy_dense_columns
 from spl1._typing import Columns
 
@@ -80,8 +80,12 @@ class ColumnStore:
         if ends[-1] > len(self.values):
             return False
         pointers = np.concatenate([self.pointers, ends])
+        new = slice(pointers[first], ends[-1])
+        fault_in(self.values[new])
+        if self.indices is not None:
+            fault_in(self.indices[new])
         if self.transposer is None:
-            copy_dense_columns(self.rows, columns, self.values[pointers[first] : ends[-1]])
+            copy_dense_columns(self.rows, columns, self.values[new])
         elif self.transposer.copy(columns, pointers[first:], self.values, self.indices):
             raise DuplicateEntries
         self.pointers = pointers
