@@ -1,5 +1,6 @@
 """Fits beside signals, forks, threads and limits."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -37,6 +38,7 @@ def run_python(code, tmp_path, **environment):
 
 def interrupted_after(seconds, work):
     earlier = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    gc.disable()  # Python drops an interrupt that lands in the finaliser of another test's garbage
     try:
         with pytest.raises(KeyboardInterrupt) as caught:  # noqa: PT012
             signal.setitimer(signal.ITIMER_REAL, seconds)
@@ -44,18 +46,19 @@ def interrupted_after(seconds, work):
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, earlier)
+        gc.enable()
     return caught
 
 
 @posix
 def test_ctrl_c_ends_a_fit_and_the_next_one_works(solver):
-    def fit_for_ever():
-        while True:
+    def fit_for_long():
+        for _ in range(100):
             spl1.path(X, Y, solver=solver)
 
     expected, blas = spl1.solve(X, Y, 0.01, solver=solver), threadpool_info()
     for seconds in (0.002, 0.01, 0.05):
-        interrupted_after(seconds, fit_for_ever)
+        interrupted_after(seconds, fit_for_long)
     assert np.array_equal(spl1.solve(X, Y, 0.01, solver=solver).coef, expected.coef)
     assert (_threads._usage.fits, threadpool_info()) == (0, blas)
 
