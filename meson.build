@@ -53,6 +53,7 @@ kernels = [
   'survey',
   'svmlight',
   'sweeps',
+  'tall',
   'threads',
   'transpose',
 ]

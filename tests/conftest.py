@@ -16,3 +16,11 @@ def threaded():
     earlier = threads.set_threshold(1)
     yield
     threads.set_threshold(earlier)
+
+
+@pytest.fixture
+def banded():
+    """Send even tiny inputs through the code for millions of rows."""
+    earlier = threads.set_band_bytes(256)
+    yield
+    threads.set_band_bytes(earlier)

@@ -68,11 +68,13 @@ def form(request):
     return FORMS[request.param]
 
 
-@pytest.fixture(params=["roomy", "cramped", "eager", "scaled"])
+@pytest.fixture(params=["roomy", "cramped", "eager", "banded", "scaled"])
 def pair(request, form, monkeypatch):
     """A surveyed matrix, and the dense array that it stands for."""
     if request.param == "cramped":  # so that row-major matrices stream their columns
         monkeypatch.setattr(store, "SMALL", 1)
+    if request.param == "banded":
+        request.getfixturevalue("banded")
     matrix = as_matrix(form(DENSE))
     assert matrix.survey(ROWS) == pytest.approx(ROWS @ DENSE)
     if request.param == "eager":

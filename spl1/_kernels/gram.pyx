@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t
 from scipy.linalg.cython_blas cimport dsyrk
 
 from .lines cimport Accumulator
-from .packed cimport Column, PackedColumns
+from .packed cimport Column, PackedColumns, first_entry_from
 from .threads cimport Index, Job, Split, parts_for, split_evenly
 
 import numpy as np
@@ -105,16 +105,6 @@ cdef class GramJob(Job):
                     target[places[f]] += value * values[f]
             if self.root[first + i] > 0:
                 dense += self.n_dense
-
-
-cdef Index first_entry_from(const Column* column, Index row) noexcept nogil:
-    cdef Index low = 0, high = column.length
-    while low < high:
-        if column.rows[(low + high) // 2] < row:
-            low = (low + high) // 2 + 1
-        else:
-            high = (low + high) // 2
-    return low
 
 
 def gram(PackedColumns pack):

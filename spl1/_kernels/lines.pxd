@@ -1,8 +1,9 @@
 from cpython.buffer cimport PyBUF_ANY_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t, int64_t
 
+from .bands cimport Stretch, stretch_of
 from .simd cimport axpy_dd, axpy_fd, dot_dd, dot_fd, four_dots_d, four_dots_f
-from .threads cimport MAX_PARTS, Index, Job, Split
+from .threads cimport MAX_PARTS, Band, Index, Job, Split
 
 
 cdef extern from "sparse.h" nogil:
@@ -14,6 +15,7 @@ cdef extern from "sparse.h" nogil:
         Index length
         int kind
         Index ahead
+    void prefetch_start(Line x)
     double sparse_dot(Line x, const double* vector)
     void sparse_add(Line x, double factor, double* out)
 
@@ -23,6 +25,12 @@ cdef enum:
     # until it outgrows that core's share of the common cache too.
     NEAR_UPDATES = 1 << 17
     NEAR_READS = 1 << 19
+    PIECES = 8
+
+
+cdef struct Piece:
+    Line line  # a stretch of one
+    Index item
 
 
 cdef struct Storage:
@@ -34,6 +42,7 @@ cdef struct Storage:
     Index count  # of lines
     Index width  # of each line, zeros included
     Index entries
+    bint rising  # whether the lines are columns, whose indices rise
 
 
 cdef class Lines:
@@ -46,7 +55,7 @@ cdef class LinesJob(Job):
     cdef const Index* chosen  # NULL for all lines
     cdef Index count
     cdef Split split
-    cdef void cut(self, bint accumulates) noexcept
+    cdef void cut(self, bint accumulates, Index vector_bytes=*) noexcept
 
 
 cdef class Accumulator(Job):
@@ -91,12 +100,43 @@ cdef inline Line chosen_line(LinesJob job, Index item) noexcept nogil:
     return line_at(&job.storage, job.chosen[item] if job.chosen else item)
 
 
+cdef inline Line part_of(Line line, Stretch stretch) noexcept nogil:
+    """A stretch of a sparse line."""
+    line.values = <char*> line.values + stretch.start * (4 if line.kind & SINGLE else 8)
+    line.indices = <char*> line.indices + stretch.start * (8 if line.kind & WIDE else 4)
+    line.length = stretch.length
+    return line
+
+
 cdef inline Line line_ahead(LinesJob job, Index item, Index near) noexcept nogil:
     """A chosen line, set to prefetch if it is wider than `near` and the next line follows it."""
     cdef Line line = chosen_line(job, item)
     if job.storage.width > near and not job.chosen:
         line.ahead = job.storage.entries - start_of(&job.storage, item)
     return line
+
+
+cdef inline int next_pieces(LinesJob job, Index* first, Index last, Piece* pieces) noexcept nogil:
+    """List the next few sparse lines' shares of the current band, and move `first` past them.
+
+    Each would start with a wait for memory. Asked for together, the waits overlap.
+    """
+    cdef Storage storage = job.storage
+    cdef const Index* chosen = job.chosen
+    cdef Band band = job.band
+    cdef Index number, item = first[0]
+    cdef int count = 0
+    cdef Stretch s
+    while item < last and count < PIECES:
+        number = chosen[item] if chosen else item
+        s = stretch_of(band, start_of(&storage, number + 1) - start_of(&storage, number))
+        if s.length:
+            pieces[count] = Piece(part_of(line_at(&storage, number), s), item)
+            prefetch_start(pieces[count].line)
+            count += 1
+        item += 1
+    first[0] = item
+    return count
 
 
 # Entry by entry, for loops that are not worth a copy for each pair of types. The tests on `kind`

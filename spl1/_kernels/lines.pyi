@@ -10,6 +10,8 @@ class Lines:
         values: np.ndarray,
         indices: np.ndarray | None = None,
         pointers: np.ndarray | None = None,
+        *,
+        rising: bool = False,
     ) -> None: ...
     @property
     def entries(self) -> int: ...

@@ -8,7 +8,7 @@ from libc.float cimport DBL_EPSILON
 from libc.string cimport memset
 
 from .simd cimport axpy_dd
-from .threads cimport parts_for
+from .threads cimport band_bits_for, parts_for
 
 import numpy as np
 
@@ -28,7 +28,9 @@ cdef class Lines:
     the arrays. Nothing but `survey` may touch the lines until it has vouched for the indices.
     """
 
-    def __init__(self, Index count, Index width, values, indices=None, pointers=None):
+    def __init__(
+        self, Index count, Index width, values, indices=None, pointers=None, *, bint rising=False
+    ):
         self.arrays = values, indices, pointers
         self.storage.count, self.storage.width = count, width
         self.storage.values = address(values)
@@ -38,7 +40,7 @@ cdef class Lines:
         else:
             self.storage.kind |= WIDE if indices.itemsize == 8 else 0
             self.storage.indices, self.storage.pointers = address(indices), address(pointers)
-            self.storage.wide_pointers = pointers.itemsize == 8
+            self.storage.wide_pointers, self.storage.rising = pointers.itemsize == 8, rising
         self.storage.entries = start_of(&self.storage, count)
 
     @property
@@ -52,7 +54,7 @@ cdef class Lines:
         cdef double[::1] out = result
         if job.count and self.storage.width:
             job.vector, job.out = &vector[0], &out[0]
-            job.cut(accumulates=False)
+            job.cut(accumulates=False, vector_bytes=8)
             job.execute(&job.split)
         return result
 
@@ -61,7 +63,7 @@ cdef class Lines:
         cdef CombineJob job = CombineJob(self, chosen)
         if not job.count or not self.storage.width:
             return np.zeros(self.storage.width)
-        job.cut(accumulates=True)
+        job.cut(accumulates=True, vector_bytes=8)
         cdef Accumulator sums = Accumulator(job.split.parts, self.storage.width)
         job.factors, job.sums = &factors[0], sums
         job.execute(&job.split)
@@ -100,13 +102,18 @@ cdef class LinesJob(Job):
         self.count = lines.storage.count if chosen is None else chosen.shape[0]
         self.chosen = &chosen[0] if chosen is not None and self.count else NULL
 
-    cdef void cut(self, bint accumulates) noexcept:
-        """Split the lines into parts of equal cost."""
+    cdef void cut(self, bint accumulates, Index vector_bytes=0) noexcept:
+        """Split the lines into parts of equal cost.
+
+        A job that can work in bands gives the bytes that it looks up for each index.
+        """
         cdef const Storage* storage = &self.storage
         cdef Index total = cost_before(storage, self.chosen, self.count), cost = 0, item = 0, high
         cdef double work = total * (DENSE_COST if storage.kind & DENSE else 1)
         cdef double depth = total / (storage.width + 1.0)
         cdef int part, parts = parts_for(work)
+        if storage.rising:
+            self.band.bits = band_bits_for(vector_bytes * storage.width, total / (self.count + 1.0))
         if accumulates:
             # Each part needs a sum of its own: keep those to a small share of the lines' memory.
             parts = 1 if depth < 2 else <int> min(parts, max(2, depth / 16))
@@ -135,7 +142,13 @@ cdef class DotsJob(LinesJob):
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef Index item, rest = last - (last - first) % 4 if self.storage.kind & DENSE else first
-        dots_in_fours(self, first, rest, self.vector, self.out, NULL)
+        cdef Piece pieces[PIECES]
+        cdef int k
+        while self.band.bits and rest < last:
+            for k in range(next_pieces(self, &rest, last, pieces)):
+                self.out[pieces[k].item] += line_dot(pieces[k].line, self.vector)
+        if self.storage.kind & DENSE:
+            dots_in_fours(self, first, rest, self.vector, self.out, NULL)
         for item in range(rest, last):
             self.out[item] = line_dot(line_ahead(self, item, NEAR_READS), self.vector)
 
@@ -176,7 +189,11 @@ cdef class CombineJob(LinesJob):
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef double* out = self.sums.of(part)
-        cdef Index item
+        cdef Piece pieces[PIECES]
+        cdef Index item, k
+        while self.band.bits and first < last:
+            for k in range(next_pieces(self, &first, last, pieces)):
+                line_add(pieces[k].line, self.factors[pieces[k].item], out)
         for item in range(first, last):
             if self.factors[item] != 0:
                 line_add(line_ahead(self, item, NEAR_UPDATES), self.factors[item], out)

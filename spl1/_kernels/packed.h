@@ -3,6 +3,21 @@
 
 DEFINE_GATHER(packed, float, uint32_t, float)
 
+/* The first entries, up to those that the loops below ask for themselves. */
+INLINE void prefetch_packed(int64_t n, const float *values, const uint32_t *rows) {
+    for (int64_t e = 0; e < n + 15 && e < 128; e += 16) {
+        PREFETCH_AT(values, e);
+        PREFETCH_AT(rows, e);
+    }
+}
+
+/* Bring part of an image into the cache. In long strides, since a cache may not keep a stream. */
+INLINE void fetch_rows(int64_t n, const float *u) {
+    const int64_t line = 16, stride = 67 * line;
+    for (int64_t first = 0; first < stride; first += line)
+        for (int64_t i = first; i < n; i += stride) (void)((const volatile float *)u)[i];
+}
+
 /* out[rows] += factor * values, last entry first: after a gather, that is the nearest. */
 INLINE void scatter_packed(int64_t n, const float *values, const uint32_t *rows, float factor,
                            float *out) {
@@ -16,7 +31,7 @@ INLINE void scatter_packed(int64_t n, const float *values, const uint32_t *rows,
     for (int k = 0; k < STRIDE; k++) out[rows[k]] += factor * mask[k] * values[k];
 }
 
-/* rows = indices; out = factor * values * root[rows]; returns out @ out, and out @ root[rows].
+/* rows = indices; out = factor * values * root[rows]; along += out @ root[rows]; returns out @ out.
  * Lanes would cost short columns too much, so here the compiler fixes the order of the sums. */
 #define DEFINE_PACK(suffix, X, I)                                                             \
     INLINE double pack_##suffix(int64_t n, const X *values, const I *indices, double factor,  \
@@ -29,7 +44,7 @@ INLINE void scatter_packed(int64_t n, const float *values, const uint32_t *rows,
             squares += a * a;                                                                 \
             sum += a * weight;                                                                \
         }                                                                                     \
-        *along = sum;                                                                         \
+        *along += sum;                                                                        \
         return squares;                                                                       \
     }
 FOR_ALL_TYPES(DEFINE_PACK)
@@ -40,7 +55,7 @@ VECTORISED(double, pack_line,
     return BY_TYPE(x.kind, pack, x.length, x.values, x.indices, factor, root, out, rows, along);
 }
 
-/* values *= pairs[rows, 0]; returns values @ values, and along = values @ pairs[rows, 1] */
+/* values *= pairs[rows, 0]; along += values @ pairs[rows, 1]; returns values @ values */
 VECTORISED(double, reweigh_sparse,
            (int64_t n, const uint32_t *rows, const float *pairs, float *values, double *along),
            (n, rows, pairs, values, along)) {
@@ -62,6 +77,6 @@ VECTORISED(double, reweigh_sparse,
         total += a * a;
         sum += a * pairs[2 * (size_t)rows[e] + 1];
     }
-    *along = sum;
+    *along += sum;
     return total;
 }

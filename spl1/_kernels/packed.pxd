@@ -1,5 +1,6 @@
 from libc.stdint cimport uint32_t
 
+from .bands cimport Stretch
 from .lines cimport Line
 from .simd cimport axpy_ff, dot_ff
 from .threads cimport Index
@@ -8,6 +9,8 @@ from .threads cimport Index
 cdef extern from "packed.h" nogil:
     float gather_packed(Index n, const float* values, const uint32_t* rows, const float* vector)
     void scatter_packed(Index n, const float* values, const uint32_t* rows, float a, float* out)
+    void fetch_rows(Index n, const float* u)
+    void prefetch_packed(Index n, const float* values, const uint32_t* rows)
     double pack_line(
         Line x, double factor, const float* root, float* out, uint32_t* rows, double* along
     )
@@ -43,19 +46,40 @@ cdef inline double column_work(const Column* column) noexcept nogil:
     return 24 + (column.length if column.rows else column.length / 4)
 
 
-cdef inline double column_dot(const Column* column, const float* vector) noexcept nogil:
-    """a @ vector"""
+cdef inline double column_dot(const Column* column, Stretch s, const float* vector) noexcept nogil:
+    """a @ vector, over a stretch of a's entries"""
     if column.rows:
-        return gather_packed(column.length, column.values, column.rows, vector)
-    return dot_ff(column.length, column.values, vector)
+        return gather_packed(s.length, column.values + s.start, column.rows + s.start, vector)
+    return dot_ff(s.length, column.values + s.start, vector + s.start)
 
 
-cdef inline void column_add(const Column* column, float factor, float* out) noexcept nogil:
-    """out += factor * a"""
+cdef inline void column_add(
+    const Column* column, Stretch s, float factor, float* out
+) noexcept nogil:
+    """out += factor * a, over a stretch of a's entries"""
     if column.rows:
-        scatter_packed(column.length, column.values, column.rows, factor, out)
+        scatter_packed(s.length, column.values + s.start, column.rows + s.start, factor, out)
     else:
-        axpy_ff(column.length, factor, column.values, out)
+        axpy_ff(s.length, factor, column.values + s.start, out + s.start)
+
+
+cdef inline void prefetch_column(const Column* column, Stretch s) noexcept nogil:
+    """Ask for the start of a stretch, which nothing else would see coming."""
+    if column.rows:
+        prefetch_packed(s.length, column.values + s.start, column.rows + s.start)
+
+
+cdef inline Index first_entry_from(const Column* column, Index row) noexcept nogil:
+    """How many of the column's entries lie before this row."""
+    cdef Index low = 0, high = column.length
+    if not column.rows:
+        return min(row, high)
+    while low < high:
+        if column.rows[(low + high) // 2] < row:
+            low = (low + high) // 2 + 1
+        else:
+            high = (low + high) // 2
+    return low
 
 
 cdef inline void split_columns(

@@ -11,12 +11,13 @@ from libc.float cimport FLT_MIN
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
+from .bands cimport stretch_of
 from .lines cimport (
-    DENSE, SINGLE, Line, Lines, LinesJob, address, chosen_line, index_at, line_dot, refined_mean,
-    value_at,
+    DENSE, SINGLE, Line, Lines, LinesJob, address, chosen_line, index_at, line_dot, part_of,
+    refined_mean, value_at,
 )
 from .simd cimport centre_d, centre_f, reweigh_dense, square_roots, squared_distance
-from .threads cimport Job, Split, parts_for
+from .threads cimport Job, Split, band_bits_for, parts_for
 
 import numpy as np
 
@@ -43,8 +44,12 @@ def unit_root(const double[::1] curvature, double total):
     return result
 
 
-cdef inline double centred_squares(double squares, double along) noexcept nogil:
-    return max(squares - along * along, RESOLUTION * squares)
+cdef inline void finish(Column* column, double factor, bint centred) noexcept nogil:
+    """Multiply the scale by a factor. The column holds a @ a as `curvature`, a @ root as `along`."""
+    cdef double squares = column.curvature, along = column.along if centred else 0
+    column.along, column.scale = along, column.scale * factor
+    column.curvature = max(squares - along * along, RESOLUTION * squares)
+    column.curvature *= column.scale * column.scale
 
 
 cdef class PackJob(LinesJob):
@@ -57,24 +62,17 @@ cdef class PackJob(LinesJob):
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef Index item
         cdef Column* column
-        cdef double squares
+        cdef Stretch s
         for item in range(first, last):
             column = self.columns + item  # its scale is the size of its typical entry so far
             if column.rows:
-                squares = self.pack_sparse(chosen_line(self, item), column)
-            else:
-                squares = self.pack_dense(chosen_line(self, item), column)
-            column.scale *= sqrt(self.total)
-            column.curvature = squares * column.scale * column.scale
-
-    cdef double pack_sparse(self, Line x, Column* column) noexcept nogil:
-        cdef double squares = pack_line(
-            x, 1 / column.scale, self.root, column.values, column.rows, &column.along
-        )
-        if not self.centred:
-            column.along = 0
-        column.typical = column.scale
-        return centred_squares(squares, column.along)
+                s = stretch_of(self.band, column.length)
+                column.curvature += pack_line(
+                    part_of(chosen_line(self, item), s), 1 / column.scale, self.root,
+                    column.values + s.start, column.rows + s.start, &column.along,
+                )
+            elif not self.band.number:
+                column.curvature = self.pack_dense(chosen_line(self, item), column)
 
     cdef double pack_dense(self, Line x, Column* column) noexcept nogil:
         cdef double mean = line_dot(x, self.curvature) / self.total if self.centred else 0
@@ -131,13 +129,15 @@ def pack(weighting, Lines lines, const Index[::1] chosen, const double[::1] norm
         column.values = free
         free += column.length
         if column.length < n:
-            column.rows = <uint32_t*> free
+            column.rows, column.typical = <uint32_t*> free, column.scale
             free += column.length
     job.curvature, job.root = &curvature[0], &root[0]
     job.total, job.centred = weighting.total, weighting.centred
-    job.cut(accumulates=False)
+    job.cut(accumulates=False, vector_bytes=4)
     job.split.work *= 3
     job.execute(&job.split)
+    for item in range(job.count):
+        finish(job.columns + item, sqrt(job.total), job.centred)
     return memory
 
 
@@ -146,11 +146,15 @@ cdef class ProductJob(Job):
     cdef double* coefficients
     cdef float[:, ::1] vectors
 
-    cdef int execute_on(self, PackedColumns pack, int parts) except -1:
+    cdef int execute_on(self, PackedColumns pack, int parts, Index vector_bytes=4) except -1:
         cdef Split split
+        self.band.bits = band_bits_for(vector_bytes * pack.n_rows, pack.work / (pack.count + 1))
         self.columns, split.parts, split.work = pack.columns, parts, pack.work
         split_columns(pack.columns, NULL, pack.count, pack.work, split.cuts, parts)
         return self.execute(&split)
+
+    cdef inline Stretch stretch(self, Index j) noexcept nogil:
+        return stretch_of(self.band, self.columns[j].length)
 
 
 cdef class ImageJob(ProductJob):
@@ -158,34 +162,38 @@ cdef class ImageJob(ProductJob):
         cdef Index j
         for j in range(first, last):
             if self.coefficients[j] != 0:
-                column_add(self.columns + j, self.coefficients[j], &self.vectors[part, 0])
+                column_add(
+                    self.columns + j, self.stretch(j), self.coefficients[j], &self.vectors[part, 0]
+                )
 
 
 cdef class PullJob(ProductJob):
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef Index j
         for j in range(first, last):
-            self.coefficients[j] = column_dot(self.columns + j, &self.vectors[0, 0])
+            self.coefficients[j] += column_dot(self.columns + j, self.stretch(j), &self.vectors[0, 0])
 
 
 cdef class ReweighJob(ProductJob):
     cdef const float[:, ::1] pairs  # for each row, its new root over its old one, and the new
-    cdef double factor
-    cdef bint centred
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef const float* pairs = &self.pairs[0, 0]
         cdef Column* column
-        cdef double squares, along
+        cdef Stretch s
         cdef Index j
         for j in range(first, last):
-            column = self.columns + j
+            column, s = self.columns + j, self.stretch(j)
+            if not self.band.number:
+                column.curvature = column.along = 0
             if column.rows:
-                squares = reweigh_sparse(column.length, column.rows, pairs, column.values, &along)
+                column.curvature += reweigh_sparse(
+                    s.length, column.rows + s.start, pairs, column.values + s.start, &column.along
+                )
             else:
-                squares = reweigh_dense(column.length, pairs, column.values, &along)
-            column.along, column.scale = along if self.centred else 0, column.scale * self.factor
-            column.curvature = centred_squares(squares, column.along) * column.scale * column.scale
+                column.curvature += reweigh_dense(
+                    s.length, pairs + 2 * s.start, column.values + s.start, &column.along
+                )
 
 
 cdef class PackedColumns:
@@ -209,9 +217,10 @@ cdef class PackedColumns:
         cdef Index i
         for i in range(self.n_rows):
             pairs[i, 0], pairs[i, 1] = new[i] / max(old[i], FLT_MIN), new[i]
-        job.pairs, job.factor, job.centred = pairs, factor, centred
-        self.root = root
-        job.execute_on(self, parts_for(self.work))
+        job.pairs, self.root = pairs, root
+        job.execute_on(self, parts_for(self.work), vector_bytes=8)
+        for i in range(self.count):
+            finish(self.columns + i, factor, centred)
 
     def image(self, const double[::1] step, double unit=0):
         """The image of a step, in the unit given or else in one that suits float32."""

@@ -144,13 +144,13 @@ VECTORISED(double, count_apart, (int64_t n, const double *x, const double *y, do
     return lane_sum_d(sum);
 }
 
-/* y *= pairs[:, 0]; returns y @ y, and along = y @ pairs[:, 1] */
+/* y *= pairs[:, 0]; along += y @ pairs[:, 1]; returns y @ y */
 VECTORISED(double, reweigh_dense, (int64_t n, const float *pairs, float *y, double *along),
            (n, pairs, y, along)) {
     double squares[LANES] = {0}, alongs[LANES] = {0};
     EACH_LANE(n, y[i] *= pairs[2 * i]; double a = y[i];
               squares[lane] += a * a; alongs[lane] += a * pairs[2 * i + 1]);
-    *along = lane_sum_d(alongs);
+    *along += lane_sum_d(alongs);
     return lane_sum_d(squares);
 }
 

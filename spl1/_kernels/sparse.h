@@ -36,6 +36,12 @@ typedef struct {
         PREFETCH_AT(indices, (e) + 256);  \
     } while (0)
 
+/* The first few cache lines of a line's entries. */
+INLINE void prefetch_start(Line x) {
+    for (int k = 0; k < 4; k++) PREFETCH_AT((const char *)x.values, 64 * k);
+    for (int k = 0; k < 2; k++) PREFETCH_AT((const char *)x.indices, 64 * k);
+}
+
 /* The few entries that strides leave over would cost a mispredicted branch in a loop of their own.
  * So they get a whole stride, with a mask: MASKS + count keeps the last `count` entries, and
  * MASKS + 2 * STRIDE - count the first. */

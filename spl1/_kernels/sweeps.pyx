@@ -4,10 +4,12 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from .bands cimport Stretch
 from .packed cimport Column, PackedColumns, column_add, column_dot, column_work, split_columns
 from .separable cimport SeparableKernel, Terms, relax, term_at
 from .simd cimport axpy_dd, merge_change
-from .threads cimport MAX_PARTS, Index, Job, Split, parts_for
+from .tall cimport TallProducts
+from .threads cimport MAX_PARTS, Index, Job, Split, band_bits_for, parts_for
 
 import numpy as np
 
@@ -15,6 +17,9 @@ import numpy as np
 # Merging more often costs more than it saves; less often, and threads correct the same error twice.
 cdef double DEPTH = 1.5, ROUND_WORK = 30000
 cdef int MOST_ROUNDS = 64
+# A batch has this many entries for each row. With fewer, fetching the image costs more than using
+# it; with more, the columns' steps get in each other's way.
+cdef double BATCH_DEPTH = 1.25
 # With its merges, a sweep needs this many times the work of other jobs to earn a thread.
 cdef double SWEEP_OVERHEAD = 4
 # Threads are given up once more than one round in this many has been undone.
@@ -96,6 +101,9 @@ cdef class PackedSweeps(Job):
     image, and the changes are then added up. Changes that overlap gain less together than apart, by
     exactly their inner product. A round that loses over half of its gain that way is undone, and
     done again on one thread. So every pass is a descent.
+
+    An image that is too long for the cache is not copied. There a round is one batch of columns,
+    which all step at once, so that the rows can be taken band by band. It is checked likewise.
     """
 
     cdef PackedColumns pack
@@ -105,6 +113,9 @@ cdef class PackedSweeps(Job):
     cdef double[::1] merits, gained, saved
     cdef float[:, ::1] copies
     cdef Merge merge
+    cdef TallProducts tall  # None unless the image is taken in bands
+    cdef double[::1] numbers
+    cdef double squares  # u @ u, or -1 unless the next round's products have been taken
     # The plan of a pass.
     cdef Index count, n_runs
     cdef double work
@@ -124,13 +135,16 @@ cdef class PackedSweeps(Job):
     cdef double gains[MAX_PARTS]
 
     def __init__(self, PackedColumns pack):
-        cdef int threads = threads_for(pack.work, pack.n_rows)
+        cdef int bands = 1 << band_bits_for(4 * pack.n_rows, pack.work / (pack.count + 1))
+        cdef int threads = threads_for(pack.work, pack.n_rows) if bands == 1 else 1
+        if bands > 1:  # halved, as each thread has a band of its own in the common cache
+            self.tall = TallProducts(pack, max(min(2 * bands, MAX_PARTS), parts_for(pack.work)))
         self.pack, self.random, self.patience = pack, pack.count, 2 * UNDONE_COST
         self.softening, self.merge = 1, Merge()
-        self.merits, self.gained, self.saved = np.zeros((3, pack.count + 1))
+        self.merits, self.gained, self.saved, self.numbers = np.zeros((4, pack.count + 1))
         self.runs = np.empty((pack.count + 1, 2), np.int64)
         self.order = np.empty(pack.count + 1, np.int64)
-        self.cuts = np.empty(threads * MOST_ROUNDS + 1, np.int64)
+        self.cuts = np.empty(max(threads * MOST_ROUNDS, pack.count) + 1, np.int64)
         self.copies = np.empty((threads, pack.n_rows if threads > 1 else 1), np.float32)
 
     def sweep(
@@ -199,6 +213,9 @@ cdef class PackedSweeps(Job):
         self.threads = min(threads_for(self.work, self.pack.n_rows), self.copies.shape[0])
         work = self.work / (self.threads * (DEPTH * self.pack.n_rows + ROUND_WORK))
         self.rounds = <int> min(max(work, 1), MOST_ROUNDS) if self.threads > 1 else 1
+        if self.tall is not None:
+            work = self.work / (BATCH_DEPTH * self.pack.n_rows)
+            self.rounds = <int> max(min(work, self.count), 1)
 
     cdef void shuffle(self) noexcept:
         """Draw a new order for the runs, and cut it into the threads' shares of the rounds."""
@@ -220,20 +237,42 @@ cdef class PackedSweeps(Job):
     cdef double one_pass(self) except? -1:
         cdef double gain = 0
         cdef int number
+        cdef bint shared = self.threads > 1 or self.tall is not None
         self.shuffle()
         for number in range(self.rounds):
-            if self.threads > 1 and self.patience > 0 and self.round_in_parallel(number):
+            if shared and self.patience > 0 and (
+                self.round_in_parallel(number) if self.tall is None else self.round_in_bands(number)
+            ):
                 self.patience += 1
             else:
-                self.patience -= UNDONE_COST if self.threads > 1 else 0
+                self.patience -= UNDONE_COST if shared else 0
                 self.round_in_place(number)
             gain, self.along = gain + self.gains[0], self.alongs[0]
         return gain
 
+    cdef inline double relax_column(
+        self, Index j, double product, double* along, double* gain
+    ) noexcept nogil:
+        """Step w[j], given its stored vector times u. Returns the multiple of that to add to u."""
+        cdef const Column* column = self.pack.columns + j
+        cdef double slope = (product - column.along * along[0]) * column.scale * self.unit
+        self.gained[j] = 0
+        cdef double step = relax(
+            term_at(&self.terms, j), self.w + j, self.gradient[j] + slope, column.curvature,
+            self.softening, &self.gained[j],
+        )
+        gain[0] += self.gained[j]
+        if step == 0 or not column.curvature > 0:
+            return 0
+        step *= column.scale / self.unit
+        along[0] += step * column.along
+        return step
+
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef float* u = self.images[part]
-        cdef double along = self.alongs[part], gain = 0, slope, step
+        cdef double along = self.alongs[part], gain = 0, factor
         cdef const Column* column
+        cdef Stretch whole
         cdef Index j, place
         if not self.started[part]:
             memcpy(u, self.base, self.pack.n_rows * sizeof(float))
@@ -241,17 +280,10 @@ cdef class PackedSweeps(Job):
         for place in range(first, last):
             j = self.order[place]
             column = self.pack.columns + j
-            slope = (column_dot(column, u) - column.along * along) * column.scale * self.unit
-            self.gained[j] = 0
-            step = relax(
-                term_at(&self.terms, j), self.w + j, self.gradient[j] + slope, column.curvature,
-                self.softening, &self.gained[j],
-            )
-            gain += self.gained[j]
-            if step != 0 and column.curvature > 0:
-                step *= column.scale / self.unit
-                column_add(column, step, u)
-                along += step * column.along
+            whole = Stretch(0, column.length)
+            factor = self.relax_column(j, column_dot(column, whole, u), &along, &gain)
+            if factor != 0:
+                column_add(column, whole, factor, u)
         self.alongs[part] = along
         self.gains[part] += gain
 
@@ -292,3 +324,37 @@ cdef class PackedSweeps(Job):
             return False
         self.base, self.spare = self.spare, self.base
         return True
+
+    cdef bint round_in_bands(self, int number) except -1:
+        """Step all of a round's columns at once, unless that has to be undone."""
+        cdef Index first = self.cuts[number], count = self.cuts[number + 1] - first, place
+        cdef Index with_next = self.cuts[min(number + 2, self.rounds)] - first
+        cdef const Index* batch = &self.order[first]
+        cdef double* numbers = &self.numbers[first]  # the products with u, and then the factors
+        cdef const Column* column
+        cdef double along = self.along, gain = 0, product, alone
+        self.gains[0], self.alongs[0] = 0, along
+        if not count:
+            self.squares = -1
+            return True
+        if not number or self.squares < 0:
+            self.squares = self.tall.visit(self.base, batch, numbers, 0, count)
+        # The image's squared norm, if each step changed it as it would by itself.
+        cdef double apart = self.squares - along * along
+        for place in range(count):
+            column, product, alone = self.pack.columns + batch[place], numbers[place], self.along
+            self.saved[place] = self.w[batch[place]]
+            numbers[place] = self.relax_column(batch[place], product, &alone, &gain)
+            along += numbers[place] * column.along
+            apart += 2 * numbers[place] * (product - column.along * self.along)
+            apart += column.curvature * (numbers[place] / column.scale) ** 2
+        self.squares = self.tall.visit(self.base, batch, numbers, count, with_next)
+        self.gains[0] = gain - (self.squares - along * along - apart) / 2 * self.unit * self.unit
+        self.alongs[0] = along
+        if self.gains[0] >= gain / 2:
+            return True
+        for place in range(count):
+            self.w[batch[place]], numbers[place] = self.saved[place], -numbers[place]
+        self.tall.visit(self.base, batch, numbers, count, count)
+        self.squares = -1
+        return False

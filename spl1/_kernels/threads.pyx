@@ -40,6 +40,8 @@ OPENMP_VERSION = SPL1_OPENMP
 cdef double min_work_per_part = 30000
 # Signals are looked at after this much work: 10 ms in the cache, and up to 200 ms far outside it.
 cdef double work_between_signals = 5e6
+# Random access to more than this outruns a core's share of the cache and its table of pages.
+cdef Index band_bytes = 1 << 23
 cdef int usable_cores = MAX_PARTS
 cdef int team_limit = MAX_PARTS
 
@@ -66,6 +68,13 @@ def set_threshold(double work):
     return earlier
 
 
+def set_band_bytes(Index size):
+    """Set the most of a vector that is used at a time, and return the earlier value. For tests."""
+    global band_bytes
+    earlier, band_bytes = band_bytes, size
+    return earlier
+
+
 def thread_count():
     """How many parts a large job is cut into."""
     return parts_for(1e300)
@@ -73,6 +82,14 @@ def thread_count():
 
 cdef int parts_for(double work) noexcept nogil:
     return <int> max(1, min(work / min_work_per_part, omp_get_max_threads(), usable_cores))
+
+
+cdef int band_bits_for(Index size, double work_per_column) noexcept nogil:
+    """log2 of the bands for a vector of `size` bytes. Each band looks at every column."""
+    cdef int bits = 0
+    while size >> bits > band_bytes and 2 << bits <= min(work_per_column, MAX_PARTS):
+        bits += 1
+    return bits
 
 
 cdef void split_evenly(Split* split, Index count, int parts, double work) noexcept nogil:
@@ -86,15 +103,17 @@ cdef class Job:
     """A loop body with its operands."""
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        """Do the items first <= item < last. A long part comes in several calls, in order."""
+        """Do the items first <= item < last. A part may come in several calls, in order."""
 
     cdef int execute(self, const Split* split) except -1:
         """Run every part without the GIL, in slabs so that Ctrl-C is noticed."""
         cdef int part, team = min(split.parts, parts_for(split.work), team_limit)
-        cdef Index slab, slabs = 1 + <Index> (split.work / work_between_signals)
+        cdef Index turn, slab, bands = 1 << self.band.bits
+        cdef Index slabs = 1 + <Index> (split.work / bands / work_between_signals)
         cdef double began, worked, before
         cdef bint never_rests = split.work > LONG_WORK and split.parts > team
-        for slab in range(slabs):
+        for turn in range(bands * slabs):
+            self.band.number, slab = turn // slabs, turn % slabs
             began, worked = omp_get_wtime(), 0
             if team > 1 and (never_rests or began >= rest_until):
                 with nogil:

@@ -37,7 +37,8 @@ class _ByLines(StoredMatrix):
         self.source = source
         count, width = self.shape[self.axis], self.shape[1 - self.axis]
         if sp.issparse(source):
-            self.lines = Lines(count, width, source.data, source.indices, source.indptr)
+            arrays = source.data, source.indices, source.indptr
+            self.lines = Lines(count, width, *arrays, rising=self.axis == 1)
         else:
             self.lines = Lines(count, width, source)
 

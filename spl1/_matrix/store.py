@@ -35,9 +35,12 @@ class ColumnStore:
         # Pages of np.empty and np.zeros cost nothing until they are written.
         self.values = np.empty(capacity, self.dtype)
         self.indices = np.empty(capacity, np.int32) if self.transposer else None
-        self.pointers = np.zeros(1, np.int64)
         self.ranks = np.zeros(self.n_columns, np.int32)  # one more than a column's place, or zero
-        self.lines = Lines(0, self.n_rows, self.values, self.indices, self.pointers)
+        self._hold(np.zeros(1, np.int64))
+
+    def _hold(self, pointers: Columns) -> None:
+        self.pointers, arrays = pointers, (self.values, self.indices, pointers)
+        self.lines = Lines(len(pointers) - 1, self.n_rows, *arrays, rising=True)
 
     def find(self, columns: Columns) -> Columns | None:
         """The columns' numbers in `lines`, or None unless all are there."""
@@ -88,8 +91,7 @@ class ColumnStore:
             copy_dense_columns(self.rows, columns, self.values[new])
         elif self.transposer.copy(columns, pointers[first:], self.values, self.indices):
             raise DuplicateEntries
-        self.pointers = pointers
-        self.lines = Lines(len(pointers) - 1, self.n_rows, self.values, self.indices, pointers)
+        self._hold(pointers)
         return True
 
     def _lengths(self, columns: Columns) -> Columns:
