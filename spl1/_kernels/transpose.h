@@ -33,6 +33,7 @@ typedef struct {
     int kind, wide_pointers;
     const Word *words;
     const uint8_t *hints; /* hints[j % HINTS] is one for every member j, and mostly else zero */
+    int rare;             /* whether most strides of entries have no hint */
     Cursor *cursors;
     void *out_values;
     int32_t *out_rows;
@@ -42,14 +43,13 @@ typedef struct {
 INLINE int64_t place_of(const Word *words, uint64_t column) {
     const Word word = words[column >> 5];
     uint32_t bits = word.members & ((1u << (column & 31)) - 1);
-    if (!(word.members >> (column & 31) & 1)) return -1;
-#ifdef __GNUC__
-    return word.before + __builtin_popcount(bits);
-#else
     int64_t place = word.before;
+#ifdef __GNUC__
+    place += __builtin_popcount(bits);
+#else
     for (; bits; bits &= bits - 1) place++;
-    return place;
 #endif
+    return place | ((int64_t)(word.members >> (column & 31) & 1) - 1);
 }
 
 INLINE int64_t row_start(const Transposition *t, int64_t row) {
@@ -59,41 +59,57 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
 
 /* Append the rows' members to their columns, and return whether a row had one twice.
  *
- * Membership cannot be predicted, so the likely members in a run of entries are first listed
- * without a branch. The hardware cannot follow a stream for each column, so each is prefetched. */
+ * Entries are taken in runs, and a run in stages. Each stage is a short loop that asks for the
+ * memory that the next one needs: the hardware cannot follow a stream for each column. Membership
+ * cannot be predicted, so it is tested without a branch, unless members are rare. */
 #define RUN 512
-#define DEFINE_COPY_ROWS(suffix, X, I)                                                    \
-    INLINE int copy_rows_##suffix(const Transposition t, int64_t row, int64_t last_row) { \
-        const X *values = t.values;                                                       \
-        const I *indices = t.indices;                                                     \
-        X *out_values = t.out_values;                                                     \
-        const int64_t first = row_start(&t, row), last = row_start(&t, last_row);         \
-        int64_t row_end = first, listed[RUN];                                             \
-        int twice = 0;                                                                    \
-        row--;                                                                            \
-        for (int64_t start = first; start < last; start += RUN) {                         \
-            const int64_t stop = last < start + RUN ? last : start + RUN;                 \
-            int64_t count = 0;                                                            \
-            _Pragma("GCC unroll 8") for (int64_t e = start; e < stop; e++) {              \
-                listed[count] = e;                                                        \
-                count += t.hints[(uint32_t)indices[e] % HINTS];                           \
-            }                                                                             \
-            for (int64_t k = 0; k < count; k++) {                                         \
-                const int64_t e = listed[k], place = place_of(t.words, indices[e]);       \
-                PREFETCH_AT(values, e + RUN / 2);                                         \
-                if (place < 0) continue;                                                  \
-                Cursor *cursor = t.cursors + place;                                       \
-                const int64_t at = cursor->target++;                                      \
-                while (e >= row_end) row_end = row_start(&t, ++row + 1);                  \
-                twice |= cursor->last_row == row;                                         \
-                cursor->last_row = row;                                                   \
-                prefetch(out_values + at + 4);                                            \
-                prefetch(t.out_rows + at + 6);                                            \
-                out_values[at] = values[e];                                               \
-                t.out_rows[at] = (int32_t)row;                                            \
-            }                                                                             \
-        }                                                                                 \
-        return twice;                                                                     \
+#define DEFINE_COPY_ROWS(suffix, X, I)                                                             \
+    INLINE int list_hinted_##suffix(const Transposition t, const I *indices, int n, int *listed) { \
+        int count = 0, e = 0;                                                                      \
+        for (; e + STRIDE <= n; e += STRIDE) {                                                     \
+            int hinted[STRIDE], any = 0;                                                           \
+            PREFETCH_AT(indices, e + RUN);                                                         \
+            for (int k = 0; k < STRIDE; k++)                                                       \
+                any |= hinted[k] = t.hints[(uint32_t)indices[e + k] % HINTS];                      \
+            if (t.rare && !any) continue;                                                          \
+            for (int k = 0; k < STRIDE; k++) listed[count] = e + k, count += hinted[k];            \
+        }                                                                                          \
+        while (e < n) listed[count++] = e++;                                                       \
+        return count;                                                                              \
+    }                                                                                              \
+    INLINE int copy_rows_##suffix(const Transposition t, int64_t row, int64_t last_row) {          \
+        const int64_t first = row_start(&t, row), last = row_start(&t, last_row);                  \
+        int64_t row_end = row_start(&t, row + 1), targets[RUN];                                    \
+        int listed[RUN], rows[RUN], twice = 0;                                                     \
+        X *out_values = t.out_values;                                                              \
+        for (int64_t start = first; start < last; start += RUN) {                                  \
+            const X *values = (const X *)t.values + start;                                         \
+            const I *indices = (const I *)t.indices + start;                                       \
+            const int n = last - start < RUN ? (int)(last - start) : RUN;                          \
+            const int hinted = list_hinted_##suffix(t, indices, n, listed);                        \
+            int count = 0;                                                                         \
+            for (int k = 0; k < hinted; k++) {                                                     \
+                const int e = listed[k];                                                           \
+                const int64_t place = place_of(t.words, indices[e]);                               \
+                prefetch(values + e);                                                              \
+                listed[count] = e, targets[count] = place;                                         \
+                count += place >= 0;                                                               \
+            }                                                                                      \
+            for (int k = 0; k < count; k++) {                                                      \
+                Cursor *cursor = t.cursors + targets[k];                                           \
+                while (start + listed[k] >= row_end) row_end = row_start(&t, ++row + 1);           \
+                twice |= cursor->last_row == row;                                                  \
+                cursor->last_row = rows[k] = (int)row;                                             \
+                targets[k] = cursor->target++;                                                     \
+                prefetch(out_values + targets[k]);                                                 \
+                prefetch(t.out_rows + targets[k]);                                                 \
+            }                                                                                      \
+            for (int k = 0; k < count; k++) {                                                      \
+                out_values[targets[k]] = values[listed[k]];                                        \
+                t.out_rows[targets[k]] = rows[k];                                                  \
+            }                                                                                      \
+        }                                                                                          \
+        return twice;                                                                              \
     }
 FOR_ALL_TYPES(DEFINE_COPY_ROWS)
 

@@ -24,11 +24,14 @@ cdef extern from "transpose.h" nogil:
         int kind, wide_pointers
         const Word* words
         const uint8_t* hints
+        bint rare
         Cursor* cursors
         void* out_values
         int32_t* out_rows
     void count_indices(Line, uint32_t*)
     bint copy_rows(const Transposition*, Index, Index)
+
+cdef double RARE = 0.015  # a share of the entries
 
 cdef enum:
     TILE = 16  # dense rows copied together, so that each cache line is written once
@@ -66,12 +69,13 @@ cdef class Transposer(LinesJob):
             words[columns[k] >> 5].members |= <uint32_t> 1 << (columns[k] & 31)
             words[columns[k] >> 5].before = k
             hints[columns[k] % HINTS] = True
+        cdef bint rare = (starts[count] - starts[0]) / (self.storage.entries + 1.0) + count / (HINTS + 0.0) < RARE
         cursors = np.empty((parts, count + 1, 2), np.int64)
         for part in range(parts):
             plan = &self.plans[part]
             plan[0] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
-                self.storage.kind, self.storage.wide_pointers, words, &hints[0],
+                self.storage.kind, self.storage.wide_pointers, words, &hints[0], rare,
                 <Cursor*> address(cursors[part]), address(values), <int32_t*> address(indices),
             )
             for k in range(count):
