@@ -48,25 +48,29 @@ INLINE void prefetch_start(Line x) {
 #define STRIDE 8
 static const float MASKS[3 * STRIDE] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
-/* values @ vector[indices], for a near vector */
-#define DEFINE_GATHER(suffix, X, I, V)                                                            \
-    INLINE V gather_##suffix(int64_t n, const X *values, const I *indices, const V *vector) {     \
-        V sum[STRIDE] = {0}, few = 0;                                                             \
-        int64_t e = 0;                                                                            \
-        if (n < STRIDE) {                                                                         \
-            for (; e < n; e++) few += values[e] * vector[indices[e]];                             \
-            return few;                                                                           \
-        }                                                                                         \
-        for (; e + STRIDE < n; e += STRIDE) {                                                     \
-            PREFETCH_LINE(values, indices, e);                                                    \
-            _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                  \
-                sum[k] += values[e + k] * vector[indices[e + k]];                                 \
-        }                                                                                         \
-        const float *mask = MASKS + (n - e);                                                      \
-        e = n - STRIDE;                                                                           \
-        _Pragma("omp simd") for (int k = 0; k < STRIDE; k++)                                      \
-            sum[k] += mask[k] * values[e + k] * vector[indices[e + k]];                           \
-        return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7])); \
+/* values @ vector[indices], for a near vector. Compilers keep the sums in memory, so each is added
+ * to only once for two entries. */
+#define HALF (STRIDE / 2)
+#define DEFINE_GATHER(suffix, X, I, V)                                                        \
+    INLINE V gather_##suffix(int64_t n, const X *values, const I *indices, const V *vector) { \
+        V sum[HALF] = {0}, few = 0;                                                           \
+        int64_t e = 0;                                                                        \
+        if (n < STRIDE) {                                                                     \
+            for (; e < n; e++) few += values[e] * vector[indices[e]];                         \
+            return few;                                                                       \
+        }                                                                                     \
+        for (; e + STRIDE < n; e += STRIDE) {                                                 \
+            PREFETCH_LINE(values, indices, e);                                                \
+            _Pragma("omp simd") for (int k = 0; k < HALF; k++)                                \
+                sum[k] += values[e + k] * vector[indices[e + k]]                              \
+                        + values[e + HALF + k] * vector[indices[e + HALF + k]];               \
+        }                                                                                     \
+        const float *mask = MASKS + (n - e);                                                  \
+        e = n - STRIDE;                                                                       \
+        _Pragma("omp simd") for (int k = 0; k < HALF; k++)                                    \
+            sum[k] += mask[k] * values[e + k] * vector[indices[e + k]]                        \
+                    + mask[HALF + k] * values[e + HALF + k] * vector[indices[e + HALF + k]];  \
+        return (sum[0] + sum[2]) + (sum[1] + sum[3]);                                         \
     }
 
 /* Run a statement for each e < n. A far vector is asked for the `width` items that an entry needs

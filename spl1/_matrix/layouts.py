@@ -172,11 +172,11 @@ class ByRows(_ByLines):
             return places
         self.passes += 1
         if self.passes > PASSES_TO_TRANSPOSE:
-            # Solvers go on to want columns like those they have: take all that are half as heavy.
+            # Solvers go on to want lighter columns than they have: take those too, if they fit.
             norms = self.norms if self.scale is None else self.norms / self.scale
             lightest = norms[self.store.missing(columns)].min()
             try:
-                if not self.store.add(np.flatnonzero(norms >= lightest / 2)):
+                if not any(self.store.add(np.flatnonzero(norms >= lightest / k)) for k in (6, 2)):
                     self.passes = -np.inf  # they never will fit
             except DuplicateEntries:
                 self._adopt_canonical_copy()
