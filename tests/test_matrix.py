@@ -250,3 +250,13 @@ def test_entries_that_are_not_finite_are_refused(form, value, word):
     weights = np.r_[np.ones(7), 0, np.ones(293)]  # even in a row that counts for nothing
     with pytest.raises(ValueError, match=f"X holds {word}.* column 13"):
         spl1.solve(form(dense), ROWS, 0.1, sample_weight=weights)
+
+
+@pytest.mark.parametrize("wanted", [np.arange(70_000, 75_000), np.array([3, 65_539, 199_999])])
+def test_transposing_columns_whose_numbers_share_their_low_bits_with_others(wanted):
+    X = sp.random_array((300, 200_000), density=0.01, format="csr", rng=np.random.default_rng(0))
+    matrix = as_matrix(X)
+    matrix.check()
+    [(columns, places)] = matrix.pieces(wanted)
+    assert columns.entries == X[:, wanted].nnz > 0
+    assert columns.dots(ROWS[:300], places) == pytest.approx(ROWS[:300] @ X[:, wanted])

@@ -34,6 +34,7 @@ typedef struct {
     const Word *words;
     const uint8_t *hints; /* hints[j % HINTS] is one for every member j, and mostly else zero */
     int rare;             /* whether most strides of entries have no hint */
+    uint64_t low, span;   /* members lie in low <= j < low + span, unless the span is zero */
     Cursor *cursors;
     void *out_values;
     int32_t *out_rows;
@@ -72,6 +73,8 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
             for (int k = 0; k < STRIDE; k++)                                                       \
                 any |= hinted[k] = t.hints[(uint32_t)indices[e + k] % HINTS];                      \
             if (t.rare && !any) continue;                                                          \
+            for (int k = 0; t.span && k < STRIDE; k++)                                             \
+                hinted[k] &= (uint64_t)indices[e + k] - t.low < t.span;                            \
             for (int k = 0; k < STRIDE; k++) listed[count] = e + k, count += hinted[k];            \
         }                                                                                          \
         while (e < n) listed[count++] = e++;                                                       \
@@ -91,7 +94,7 @@ INLINE int64_t row_start(const Transposition *t, int64_t row) {
             for (int k = 0; k < hinted; k++) {                                                     \
                 const int e = listed[k];                                                           \
                 const int64_t place = place_of(t.words, indices[e]);                               \
-                prefetch(values + e);                                                              \
+                prefetch(values + (place < 0 ? 0 : e));                                            \
                 listed[count] = e, targets[count] = place;                                         \
                 count += place >= 0;                                                               \
             }                                                                                      \

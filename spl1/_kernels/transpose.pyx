@@ -25,13 +25,15 @@ cdef extern from "transpose.h" nogil:
         const Word* words
         const uint8_t* hints
         bint rare
+        Index low, span
         Cursor* cursors
         void* out_values
         int32_t* out_rows
     void count_indices(Line, uint32_t*)
     bint copy_rows(const Transposition*, Index, Index)
 
-cdef double RARE = 0.015  # a share of the entries
+# Where under this share of the entries has a hint, a branch on eight at once is mostly predicted.
+cdef double RARE = 0.015
 
 cdef enum:
     TILE = 16  # dense rows copied together, so that each cache line is written once
@@ -69,14 +71,19 @@ cdef class Transposer(LinesJob):
             words[columns[k] >> 5].members |= <uint32_t> 1 << (columns[k] & 31)
             words[columns[k] >> 5].before = k
             hints[columns[k] % HINTS] = True
-        cdef bint rare = (starts[count] - starts[0]) / (self.storage.entries + 1.0) + count / (HINTS + 0.0) < RARE
+        cdef double mistaken = count / <double> HINTS  # the share of other columns with a hint
+        cdef bint rare = (starts[count] - starts[0]) / (self.storage.entries + 1.) + mistaken < RARE
+        cdef Index span = columns[count - 1] + 1 - columns[0]
+        if mistaken < RARE or 2 * span > self.storage.width:
+            span = 0  # not worth testing
         cursors = np.empty((parts, count + 1, 2), np.int64)
         for part in range(parts):
             plan = &self.plans[part]
             plan[0] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
-                self.storage.kind, self.storage.wide_pointers, words, &hints[0], rare,
-                <Cursor*> address(cursors[part]), address(values), <int32_t*> address(indices),
+                self.storage.kind, self.storage.wide_pointers, words, &hints[0], rare, columns[0],
+                span, <Cursor*> address(cursors[part]), address(values),
+                <int32_t*> address(indices),
             )
             for k in range(count):
                 plan.cursors[k] = Cursor(starts[k], -1)
