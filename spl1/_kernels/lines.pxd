@@ -25,7 +25,7 @@ cdef enum:
     # until it outgrows that core's share of the common cache too.
     NEAR_UPDATES = 1 << 17
     NEAR_READS = 1 << 19
-    PIECES = 8
+    PIECES = 8  # enough misses at once to keep the memory busy
 
 
 cdef struct Piece:

@@ -26,6 +26,7 @@ cdef class Lines:
 
     The arrays must be contiguous, aligned and native, and the pointers must rise from zero within
     the arrays. Nothing but `survey` may touch the lines until it has vouched for the indices.
+    Lines whose indices are `rising` can be taken in bands.
     """
 
     def __init__(

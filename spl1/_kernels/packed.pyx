@@ -45,7 +45,7 @@ def unit_root(const double[::1] curvature, double total):
 
 
 cdef inline void finish(Column* column, double factor, bint centred) noexcept nogil:
-    """Multiply the scale by a factor. The column holds a @ a as `curvature`, a @ root as `along`."""
+    """Complete a column that holds a @ a as `curvature` and a @ root as `along`, and rescale it."""
     cdef double squares = column.curvature, along = column.along if centred else 0
     column.along, column.scale = along, column.scale * factor
     column.curvature = max(squares - along * along, RESOLUTION * squares)
@@ -169,9 +169,10 @@ cdef class ImageJob(ProductJob):
 
 cdef class PullJob(ProductJob):
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef const float* u = &self.vectors[0, 0]
         cdef Index j
         for j in range(first, last):
-            self.coefficients[j] += column_dot(self.columns + j, self.stretch(j), &self.vectors[0, 0])
+            self.coefficients[j] += column_dot(self.columns + j, self.stretch(j), u)
 
 
 cdef class ReweighJob(ProductJob):

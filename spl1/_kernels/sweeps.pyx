@@ -62,6 +62,10 @@ cdef int threads_for(double work, Index n_rows) noexcept:
     return <int> max(1, min(parts_for(work / SWEEP_OVERHEAD), work / (2 * n_rows + 2)))
 
 
+cdef Index batches_for(double work, Index n_rows) noexcept:
+    return <Index> (work / (BATCH_DEPTH * n_rows))
+
+
 cdef class Merge(Job):
     """Adds the other images' changes to the first, and finds how far the changes overlap."""
 
@@ -120,6 +124,7 @@ cdef class PackedSweeps(Job):
     cdef Index count, n_runs
     cdef double work
     cdef int threads, rounds
+    cdef bint in_bands
     cdef Index[:, ::1] runs  # the first column of each, and one past its last
     cdef Index[::1] order, cuts
     # The operands of a sweep, and each thread's state in a round.
@@ -135,10 +140,13 @@ cdef class PackedSweeps(Job):
     cdef double gains[MAX_PARTS]
 
     def __init__(self, PackedColumns pack):
-        cdef int bands = 1 << band_bits_for(4 * pack.n_rows, pack.work / (pack.count + 1))
-        cdef int threads = threads_for(pack.work, pack.n_rows) if bands == 1 else 1
-        if bands > 1:  # halved, as each thread has a band of its own in the common cache
-            self.tall = TallProducts(pack, max(min(2 * bands, MAX_PARTS), parts_for(pack.work)))
+        cdef double mean_work = pack.work / (pack.count + 1)
+        cdef int bands = 1 << band_bits_for(4 * pack.n_rows, mean_work)
+        cdef int threads = threads_for(pack.work, pack.n_rows)
+        if bands > 1 and batches_for(pack.work, pack.n_rows):
+            # Twice the bands, as the threads keep different ones in the cache that they share.
+            bands, threads = <int> max(2 * bands, min(parts_for(pack.work), mean_work / 8)), 1
+            self.tall = TallProducts(pack, bands)
         self.pack, self.random, self.patience = pack, pack.count, 2 * UNDONE_COST
         self.softening, self.merge = 1, Merge()
         self.merits, self.gained, self.saved, self.numbers = np.zeros((4, pack.count + 1))
@@ -213,9 +221,9 @@ cdef class PackedSweeps(Job):
         self.threads = min(threads_for(self.work, self.pack.n_rows), self.copies.shape[0])
         work = self.work / (self.threads * (DEPTH * self.pack.n_rows + ROUND_WORK))
         self.rounds = <int> min(max(work, 1), MOST_ROUNDS) if self.threads > 1 else 1
-        if self.tall is not None:
-            work = self.work / (BATCH_DEPTH * self.pack.n_rows)
-            self.rounds = <int> max(min(work, self.count), 1)
+        self.in_bands = self.tall is not None and batches_for(self.work, self.pack.n_rows) > 0
+        if self.in_bands:
+            self.rounds = <int> min(batches_for(self.work, self.pack.n_rows), self.count)
 
     cdef void shuffle(self) noexcept:
         """Draw a new order for the runs, and cut it into the threads' shares of the rounds."""
@@ -237,11 +245,11 @@ cdef class PackedSweeps(Job):
     cdef double one_pass(self) except? -1:
         cdef double gain = 0
         cdef int number
-        cdef bint shared = self.threads > 1 or self.tall is not None
+        cdef bint shared = self.threads > 1 or self.in_bands
         self.shuffle()
         for number in range(self.rounds):
             if shared and self.patience > 0 and (
-                self.round_in_parallel(number) if self.tall is None else self.round_in_bands(number)
+                self.round_in_bands(number) if self.in_bands else self.round_in_parallel(number)
             ):
                 self.patience += 1
             else:

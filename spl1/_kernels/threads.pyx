@@ -85,9 +85,9 @@ cdef int parts_for(double work) noexcept nogil:
 
 
 cdef int band_bits_for(Index size, double work_per_column) noexcept nogil:
-    """log2 of the bands for a vector of `size` bytes. Each band looks at every column."""
+    """log2 of the bands for a vector of `size` bytes. Each must get a few entries of a column."""
     cdef int bits = 0
-    while size >> bits > band_bytes and 2 << bits <= min(work_per_column, MAX_PARTS):
+    while size >> bits > band_bytes and 2 << bits <= min(work_per_column / 8, MAX_PARTS / 2):
         bits += 1
     return bits
 
@@ -109,7 +109,8 @@ cdef class Job:
         """Run every part without the GIL, in slabs so that Ctrl-C is noticed."""
         cdef int part, team = min(split.parts, parts_for(split.work), team_limit)
         cdef Index turn, slab, bands = 1 << self.band.bits
-        cdef Index slabs = 1 + <Index> (split.work / bands / work_between_signals)
+        # Not the work over the number of bands, as short columns may leave most of it to one.
+        cdef Index slabs = 1 + <Index> (split.work / min(bands, 4) / work_between_signals)
         cdef double began, worked, before
         cdef bint never_rests = split.work > LONG_WORK and split.parts > team
         for turn in range(bands * slabs):
