@@ -27,7 +27,8 @@ class ColumnStore:
     ) -> None:
         self.rows, (self.n_rows, self.n_columns) = rows, shape
         self.dtype, self.transposer = dtype, Transposer(rows) if sparse else None
-        self.keeps = True
+        # One more than each column's place, or zero. None once the store has given up keeping any.
+        self.ranks: np.ndarray | None = np.zeros(self.n_columns, np.int32)
         self.batch = max(int(SHARE * rows.entries), self.n_rows)  # when the columns do not fit
         self._clear(rows.entries if whole else min(rows.entries, max(SMALL, self.batch)))
 
@@ -35,7 +36,6 @@ class ColumnStore:
         # Pages of np.empty and np.zeros cost nothing until they are written.
         self.values = np.empty(capacity, self.dtype)
         self.indices = np.empty(capacity, np.int32) if self.transposer else None
-        self.ranks = np.zeros(self.n_columns, np.int32)  # one more than a column's place, or zero
         self._hold(np.zeros(1, np.int64))
 
     def _hold(self, pointers: Columns) -> None:
@@ -44,29 +44,32 @@ class ColumnStore:
 
     def find(self, columns: Columns) -> Columns | None:
         """The columns' numbers in `lines`, or None unless all are there."""
+        if self.ranks is None:
+            return None if len(columns) else columns
         ranks = self.ranks.take(columns)
         return ranks.astype(np.int64) - 1 if ranks.all() else None
 
     def missing(self, columns: Columns) -> Columns:
-        return columns[self.ranks.take(columns) == 0]
+        return columns if self.ranks is None else columns[self.ranks.take(columns) == 0]
 
     def add(self, columns: Columns) -> bool:
         """Copy in those of the columns that are missing, if they fit."""
         if not len(columns := self.missing(columns)):
             return True
-        if fits := self._append(columns):
-            self.ranks[columns] = np.arange(len(self.pointers) - len(columns), len(self.pointers))
-        return fits
+        if self.ranks is None or not self._append(columns):
+            return False
+        self.ranks[columns] = np.arange(len(self.pointers) - len(columns), len(self.pointers))
+        return True
 
     def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
         """The columns as one piece if they fit in the store, and else as several in turn."""
-        if (self.keeps or not len(columns)) and self.add(columns):
-            yield self.lines, self.ranks.take(columns).astype(np.int64) - 1
+        if self.add(columns) and (places := self.find(columns)) is not None:
+            yield self.lines, places
             return
         first, ends = 0, self._lengths(columns).cumsum()
         # The columns in use will never all be here, so from now on keep none.
-        self.keeps = False
-        self._clear(self.batch)
+        self.ranks = None
+        self._clear(min(self.batch, ends[-1]))
         while first < len(columns):
             limit = self.batch + (ends[first - 1] if first else 0)
             last = int(ends.searchsorted(limit, side="right"))
