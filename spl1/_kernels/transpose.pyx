@@ -1,6 +1,6 @@
 """Copy chosen columns out of a matrix that is stored by rows."""
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t
 
 from .lines cimport (
     NEAR_UPDATES, SINGLE, Line, Lines, LinesJob, address, chosen_line, line_ahead, start_of,
@@ -13,96 +13,117 @@ import numpy as np
 
 cdef extern from "transpose.h" nogil:
     const Index HINTS
-    ctypedef struct Word:
-        uint32_t members, before
-    ctypedef struct Cursor:
-        int64_t target, last_row
     ctypedef struct Transposition:
         const void* values
         const void* indices
         const void* pointers
         int kind, wide_pointers
-        const Word* words
+        void* out_values
+        int32_t* out_rows
+        int32_t* cursors
+        Index bin
         const uint8_t* hints
         bint rare
         Index low, span
-        Cursor* cursors
-        void* out_values
-        int32_t* out_rows
     void count_indices(Line, uint32_t*)
-    bint copy_rows(const Transposition*, Index, Index)
+    void copy_rows(const Transposition*, Index, Index)
+    bint repeats(Index, const int32_t*)
 
 # Where under this share of the entries has a hint, a branch on eight at once is mostly predicted.
 cdef double RARE = 0.015
+# Where over this share is wanted, hints cost more than they save, if the cursors are in the cache.
+cdef double COMMON = 0.2
 
 cdef enum:
     TILE = 16  # dense rows copied together, so that each cache line is written once
+    BIN = 64  # entries between two threads' bins, so that they share no cache line
+    NEAR_COUNTS = 2 * NEAR_UPDATES  # a count is half as wide as a double
+
+MOST_COPIED = 2**31 - 1  # entries in one call, since cursors have 32 bits
+SPARE = BIN * MAX_PARTS  # entries after those copied, which may be overwritten
 
 
 cdef class Transposer(LinesJob):
     """Copies columns out of sparse rows. Each part of the rows fills its stretch of a column."""
 
-    cdef object counts  # of each column's entries, in each part
-    cdef uint32_t[:, ::1] counting
+    # Of each column's entries, in each part. While a column is copied, its cursors stand in.
+    cdef int32_t[:, ::1] counts
     cdef Transposition plans[MAX_PARTS]  # all zeros while counting
-    cdef bint twice[MAX_PARTS]
 
     def __init__(self, Lines rows):
         LinesJob.__init__(self, rows)
         self.cut(accumulates=True)
-        self.counting = self.counts = np.zeros((self.split.parts, rows.storage.width), np.uint32)
+        self.counts = counts = np.zeros((self.split.parts, rows.storage.width), np.int32)
         self.execute(&self.split)
-        if rows.entries >= 2**32 and self.counts.sum(dtype=np.int64) != rows.entries:
-            raise ValueError("X lists a column over 2^32 times: call its sum_duplicates first")
+        if rows.entries >= 2**31 and counts.sum(dtype=np.int64) != rows.entries:
+            raise ValueError("X lists a column 2^31 times or more: call its sum_duplicates first")
 
     def lengths(self, columns):
         """The number of entries in each of these columns."""
-        return self.counts.take(columns, axis=1).sum(axis=0, dtype=np.int64)
+        return self.counts.base.take(columns, axis=1).sum(axis=0, dtype=np.int64)
 
     def copy(self, const Index[::1] columns, const Index[::1] starts, values, indices):
-        """Write the k-th column from starts[k] on. Returns whether some row lists one twice."""
-        cdef Index k, count = columns.shape[0]
-        cdef int part, parts = self.split.parts
-        cdef Transposition* plan
-        subset = np.zeros((self.storage.width // 32 + 1, 2), np.uint32)
-        cdef Word* words = <Word*> address(subset)
-        cdef uint8_t[::1] hints = np.zeros(min(self.storage.width, HINTS), np.uint8)
-        for k in range(count - 1, -1, -1):
-            words[columns[k] >> 5].members |= <uint32_t> 1 << (columns[k] & 31)
-            words[columns[k] >> 5].before = k
-            hints[columns[k] % HINTS] = True
-        cdef double mistaken = count / <double> HINTS  # the share of other columns with a hint
-        cdef bint rare = (starts[count] - starts[0]) / (self.storage.entries + 1.) + mistaken < RARE
+        """Write the k-th of some sorted columns from starts[k] on."""
+        cdef Index k, place, count = columns.shape[0], end = starts[count]
         cdef Index span = columns[count - 1] + 1 - columns[0]
+        cdef double share = (end - starts[0]) / (self.storage.entries + 1.0)
+        cdef double mistaken = count / <double> HINTS  # the share of other columns with a hint
+        cdef uint8_t[::1] hints = np.zeros(min(self.storage.width, HINTS), np.uint8)
+        cdef int32_t[:, ::1] counts = self.counts.base.take(columns, axis=1)
+        cdef int part
         if mistaken < RARE or 2 * span > self.storage.width:
             span = 0  # not worth testing
-        cursors = np.empty((parts, count + 1, 2), np.int64)
-        for part in range(parts):
-            plan = &self.plans[part]
-            plan[0] = Transposition(
+        for part in range(self.split.parts):
+            self.plans[part] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
-                self.storage.kind, self.storage.wide_pointers, words, &hints[0], rare, columns[0],
-                span, <Cursor*> address(cursors[part]), address(values),
-                <int32_t*> address(indices),
+                self.storage.kind, self.storage.wide_pointers, address(values[end:]),
+                <int32_t*> address(indices[end:]), &self.counts[part, 0], BIN * part,
+                &hints[0], share + mistaken < RARE, columns[0], span,
             )
-            for k in range(count):
-                plan.cursors[k] = Cursor(starts[k], -1)
-                if part:
-                    plan.cursors[k].target = (plan - 1).cursors[k].target
-                    plan.cursors[k].target += self.counting[part - 1, columns[k]]
-        self.execute(&self.split)
-        return any([self.twice[part] for part in range(parts)])
+            if share > COMMON and self.storage.width <= NEAR_COUNTS:
+                self.plans[part].hints = NULL
+        for k in range(count):
+            hints[columns[k] % HINTS], place = True, starts[k] - end
+            for part in range(self.split.parts):
+                self.counts[part, columns[k]] = <int32_t> place
+                place += counts[part, k]
+        try:
+            self.execute(&self.split)
+        finally:
+            for part in range(self.split.parts):
+                for k in range(count):
+                    self.counts[part, columns[k]] = counts[part, k]
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         if first == last:
             return
         if self.plans[part].cursors:
-            self.twice[part] |= copy_rows(&self.plans[part], first, last)
+            copy_rows(&self.plans[part], first, last)
             return
-        # All the rows as one line. A count is half as wide as a double.
-        cdef Line rows = line_ahead(self, first, 2 * NEAR_UPDATES)
+        cdef Line rows = line_ahead(self, first, NEAR_COUNTS)  # all of them, as one line
         rows.length = start_of(&self.storage, last) - start_of(&self.storage, first)
-        count_indices(rows, &self.counting[part, 0])
+        count_indices(rows, <uint32_t*> &self.counts[part, 0])
+
+
+cdef class RepeatSearch(LinesJob):
+    cdef bint found[MAX_PARTS]
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Line column
+        cdef Index item
+        cdef bint found = False
+        for item in range(first, last):
+            column = chosen_line(self, item)
+            found |= repeats(column.length, <const int32_t*> column.indices)
+        self.found[part] |= found
+
+
+def lists_a_row_twice(Lines columns):
+    """Whether any of some columns that a `Transposer` has written does."""
+    cdef RepeatSearch job = RepeatSearch(columns)
+    job.cut(accumulates=False)
+    job.execute(&job.split)
+    return any([job.found[part] for part in range(job.split.parts)])
 
 
 cdef class DenseCopy(LinesJob):

@@ -10,7 +10,7 @@ from spl1._kernels import batched
 from spl1._kernels.lines import Lines
 from spl1._kernels.survey import survey_columns, survey_rows
 from spl1._matrix.base import Matrix, StoredMatrix
-from spl1._matrix.store import ColumnStore, DuplicateEntries
+from spl1._matrix.store import ColumnStore, Copier, DuplicateEntries
 from spl1._threads import serial_blas
 from spl1._typing import Columns, Vector
 
@@ -100,25 +100,27 @@ class ByRows(_ByLines):
     def _adopt(self, source: Any) -> None:
         super()._adopt(source)
         self._store: ColumnStore | None = None
+        self.streamer: Copier | None = None  # once the store has been given up
         self.passes = 0.0  # over all rows, for the sake of some columns
 
     @property
     def store(self) -> ColumnStore:
-        self._store = self._store or self._new_store(whole=False)
+        self._store = self._store or ColumnStore(Copier(self.lines, self.source))
         return self._store
 
     def expect_many_products(self) -> None:
         self.passes += PASSES_TO_TRANSPOSE
 
-    def _new_store(self, whole: bool) -> ColumnStore:
-        sparse = sp.issparse(self.source)
-        return ColumnStore(self.lines, self.shape, self.source.dtype, sparse, whole)
-
     def pieces(self, columns: Columns | None) -> Iterator[tuple[Lines, Columns | None]]:
         wanted = np.arange(self.shape[1]) if columns is None else columns
-        self._stored(wanted)
+        self._stored(wanted)  # which may fetch more than these
         try:
-            for lines, chosen in self.store.pieces(wanted):
+            if not self.streamer and (places := self.store.add(wanted)) is not None:
+                yield self.store.lines, places
+                return
+            # The columns in use will never all fit, so from now on keep none.
+            self.streamer, self._store = self.streamer or self.store.copier, None
+            for lines, chosen in self.streamer.stream(wanted):
                 yield lines, chosen
                 wanted = wanted[len(chosen) :]
         except DuplicateEntries:
@@ -135,18 +137,20 @@ class ByRows(_ByLines):
         return self._scaled(total, None)
 
     def by_columns(self) -> ByColumns:
-        store = self._new_store(whole=True)
+        copier, columns = Copier(self.lines, self.source), np.arange(self.shape[1])
+        pointers, arrays = copier.pointers(columns), copier.room(self.lines.entries)
         try:
-            store.add(np.arange(self.shape[1]))
+            copier.copy(columns, pointers, arrays)
         except DuplicateEntries:
             self._adopt_canonical_copy()
             return self.by_columns()
-        if store.indices is None:
-            copy = ByColumns(store.values.reshape(self.shape, order="F"))
-        else:
+        if sp.issparse(self.source):
             source = sp.csc_array(self.shape)  # filled in by hand, lest scipy widen the indices
-            source.data, source.indices, source.indptr = store.values, store.indices, store.pointers
-            copy = ByColumns(source)
+            source.data, source.indices = (array[: pointers[-1]] for array in arrays)
+            source.indptr = pointers
+        else:
+            source = arrays[0].reshape(self.shape, order="F")
+        copy = ByColumns(source)
         copy.norms, copy.scale = self.norms, self.scale
         return copy
 
@@ -168,6 +172,8 @@ class ByRows(_ByLines):
 
     def _stored(self, columns: Columns) -> Columns | None:
         """Where the columns are in the store, or None if a pass over all rows must serve."""
+        if self.streamer:
+            return None
         if (places := self.store.find(columns)) is not None:
             return places
         self.passes += 1
@@ -175,8 +181,9 @@ class ByRows(_ByLines):
             # Solvers go on to want lighter columns than they have: take those too, if they fit.
             norms = self.norms if self.scale is None else self.norms / self.scale
             lightest = norms[self.store.missing(columns)].min()
+            offers = (np.flatnonzero(norms >= lightest / k) for k in (6, 2))
             try:
-                if not any(self.store.add(np.flatnonzero(norms >= lightest / k)) for k in (6, 2)):
+                if all(self.store.add(offer) is None for offer in offers):
                     self.passes = -np.inf  # they never will fit
             except DuplicateEntries:
                 self._adopt_canonical_copy()

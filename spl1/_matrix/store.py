@@ -1,103 +1,115 @@
-"""Columns copied out of a matrix that is stored by rows."""
+"""Columns copied out of a matrix that is stored by rows: kept in a store, or streamed."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from spl1._kernels.lines import Lines, fault_in
-from spl1._kernels.transpose import Transposer, copy_dense_columns
+from spl1._kernels.transpose import (
+    MOST_COPIED,
+    SPARE,
+    Transposer,
+    copy_dense_columns,
+    lists_a_row_twice,
+)
 from spl1._typing import Columns
 
-# The store holds this many entries, or this share of the matrix if that is more. So a small matrix
-# may be transposed whole, and a large one never comes near to doubling its memory.
-SMALL = 2**23
+# Copies take this share of the matrix at a time, and a store may hold this many entries if that is
+# more. So a small matrix may be transposed whole, and a large one never nearly doubles its memory.
 SHARE = 1 / 16
+SMALL = 2**23
+
+Arrays = tuple[np.ndarray, ...]  # the values, and the row numbers unless the matrix is dense
 
 
 class DuplicateEntries(Exception):
     """A row lists a column twice, which the column kernels cannot take."""
 
 
+class Copier:
+    """Copies columns into the arrays of a CSC matrix, or of a Fortran-ordered array."""
+
+    def __init__(self, rows: Lines, source: Any) -> None:
+        self.rows, (self.n_rows, self.n_columns), self.dtype = rows, source.shape, source.dtype
+        self.transposer = Transposer(rows) if sp.issparse(source) else None
+        self.batch = max(int(SHARE * rows.entries), self.n_rows)
+
+    def room(self, entries: int) -> Arrays:
+        """Its pages cost nothing until they are written."""
+        if self.transposer is None:
+            return (np.empty(entries, self.dtype),)
+        return np.empty(entries + SPARE, self.dtype), np.empty(entries + SPARE, np.int32)
+
+    def pointers(self, columns: Columns) -> Columns:
+        """Where each column starts when they are laid end to end, and where the last one ends."""
+        pointers = np.zeros(len(columns) + 1, np.int64)
+        pointers[1:] = self.transposer.lengths(columns) if self.transposer else self.n_rows
+        return pointers.cumsum()
+
+    def view(self, arrays: Arrays, pointers: Columns) -> Lines:
+        layout = (*arrays, pointers) if self.transposer else arrays
+        return Lines(len(pointers) - 1, self.n_rows, *layout, rising=True)
+
+    def copy(self, columns: Columns, pointers: Columns, arrays: Arrays) -> Lines:
+        """Write the columns at the start of the arrays."""
+        for array in arrays:
+            fault_in(array[: pointers[-1]])
+        lines = self.view(arrays, pointers)
+        if self.transposer is None:
+            copy_dense_columns(self.rows, columns, arrays[0])
+            return lines
+        for first, last in _batches(pointers, MOST_COPIED):
+            self.transposer.copy(columns[first:last], pointers[first : last + 1], *arrays)
+        if lists_a_row_twice(lines):
+            raise DuplicateEntries
+        return lines
+
+    def stream(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
+        """`StoredMatrix.pieces`, each in the memory of the one before."""
+        pointers = self.pointers(columns)
+        arrays = self.room(min(self.batch, pointers[-1]))
+        for first, last in _batches(pointers, self.batch) if len(columns) else [(0, 0)]:
+            own = pointers[first : last + 1] - pointers[first]
+            yield self.copy(columns[first:last], own, arrays), np.arange(last - first)
+
+
+def _batches(pointers: Columns, most: int) -> Iterator[tuple[int, int]]:
+    """Ranges of columns with at most so many entries, which is no fewer than there are rows."""
+    first = 0
+    while first < len(pointers) - 1:
+        last = int(pointers.searchsorted(pointers[first] + most, side="right")) - 1
+        if last == first:
+            raise DuplicateEntries
+        yield first, last
+        first = last
+
+
 class ColumnStore:
-    """A CSC matrix, or a Fortran-ordered array, that grows by the columns it is asked for."""
+    """The columns that have been asked for so far, as `lines`."""
 
-    def __init__(
-        self, rows: Lines, shape: tuple[int, int], dtype: Any, sparse: bool, whole: bool = False
-    ) -> None:
-        self.rows, (self.n_rows, self.n_columns) = rows, shape
-        self.dtype, self.transposer = dtype, Transposer(rows) if sparse else None
-        # One more than each column's place, or zero. None once the store has given up keeping any.
-        self.ranks: np.ndarray | None = np.zeros(self.n_columns, np.int32)
-        self.batch = max(int(SHARE * rows.entries), self.n_rows)  # when the columns do not fit
-        self._clear(rows.entries if whole else min(rows.entries, max(SMALL, self.batch)))
-
-    def _clear(self, capacity: int) -> None:
-        # Pages of np.empty and np.zeros cost nothing until they are written.
-        self.values = np.empty(capacity, self.dtype)
-        self.indices = np.empty(capacity, np.int32) if self.transposer else None
-        self._hold(np.zeros(1, np.int64))
-
-    def _hold(self, pointers: Columns) -> None:
-        self.pointers, arrays = pointers, (self.values, self.indices, pointers)
-        self.lines = Lines(len(pointers) - 1, self.n_rows, *arrays, rising=True)
+    def __init__(self, copier: Copier) -> None:
+        self.copier = copier
+        self.capacity = min(copier.rows.entries, max(SMALL, copier.batch))
+        self.arrays, self.pointers = copier.room(self.capacity), np.zeros(1, np.int64)
+        self.lines = copier.view(self.arrays, self.pointers)
+        self.ranks = np.zeros(copier.n_columns, np.int32)  # one more than each place, or zero
 
     def find(self, columns: Columns) -> Columns | None:
         """The columns' numbers in `lines`, or None unless all are there."""
-        if self.ranks is None:
-            return None if len(columns) else columns
         ranks = self.ranks.take(columns)
         return ranks.astype(np.int64) - 1 if ranks.all() else None
 
     def missing(self, columns: Columns) -> Columns:
-        return columns if self.ranks is None else columns[self.ranks.take(columns) == 0]
+        return columns[self.ranks.take(columns) == 0]
 
-    def add(self, columns: Columns) -> bool:
-        """Copy in those of the columns that are missing, if they fit."""
-        if not len(columns := self.missing(columns)):
-            return True
-        if self.ranks is None or not self._append(columns):
-            return False
-        self.ranks[columns] = np.arange(len(self.pointers) - len(columns), len(self.pointers))
-        return True
-
-    def pieces(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
-        """The columns as one piece if they fit in the store, and else as several in turn."""
-        if self.add(columns) and (places := self.find(columns)) is not None:
-            yield self.lines, places
-            return
-        first, ends = 0, self._lengths(columns).cumsum()
-        # The columns in use will never all be here, so from now on keep none.
-        self.ranks = None
-        self._clear(min(self.batch, ends[-1]))
-        while first < len(columns):
-            limit = self.batch + (ends[first - 1] if first else 0)
-            last = int(ends.searchsorted(limit, side="right"))
-            if last == first:  # a column can be longer than the rows only by duplicates
-                raise DuplicateEntries
-            self.pointers = self.pointers[:1]  # each batch takes the memory of the one before
-            self._append(columns[first:last])
-            yield self.lines, np.arange(last - first)
-            first = last
-        self._clear(0)
-
-    def _append(self, columns: Columns) -> bool:
-        first, ends = len(self.pointers) - 1, self.pointers[-1] + self._lengths(columns).cumsum()
-        if ends[-1] > len(self.values):
-            return False
-        pointers = np.concatenate([self.pointers, ends])
-        new = slice(pointers[first], ends[-1])
-        fault_in(self.values[new])
-        if self.indices is not None:
-            fault_in(self.indices[new])
-        if self.transposer is None:
-            copy_dense_columns(self.rows, columns, self.values[new])
-        elif self.transposer.copy(columns, pointers[first:], self.values, self.indices):
-            raise DuplicateEntries
-        self._hold(pointers)
-        return True
-
-    def _lengths(self, columns: Columns) -> Columns:
-        if self.transposer is None:
-            return np.full(len(columns), self.n_rows)
-        return self.transposer.lengths(columns)
+    def add(self, columns: Columns) -> Columns | None:
+        """`find`, after copying in those that are missing if they fit."""
+        new, count, end = self.missing(columns), len(self.pointers), self.pointers[-1]
+        if len(new) and end + (pointers := self.copier.pointers(new))[-1] <= self.capacity:
+            self.copier.copy(new, pointers, tuple(array[end:] for array in self.arrays))
+            self.pointers = np.concatenate([self.pointers, end + pointers[1:]])
+            self.lines = self.copier.view(self.arrays, self.pointers)
+            self.ranks[new] = np.arange(count, len(self.pointers))
+        return self.find(columns)

@@ -29,7 +29,7 @@ class LinearModel(Smooth):
     def __init__(self, samples: Samples, fit_intercept: bool, standardize: bool) -> None:
         self.samples, self.fit_intercept, self.size = samples, fit_intercept, samples.shape[1]
         self.n_rows = samples.shape[0] if isinstance(samples, LocalSamples) else 0
-        self.has_conjugate = samples.loss._has_conjugate()
+        self.has_conjugate, self.quadratic = samples.loss._has_conjugate(), samples.loss._quadratic
         state, sums, intercept = self.settle(*samples.evaluate(None, None, 0.0), 0.0)
         if not math.isfinite(sum(sums)):
             raise ValueError("the loss is not finite at the start: check y and offset")
@@ -68,7 +68,7 @@ class LinearModel(Smooth):
 
         Stops when there is a negligible amount left to gain, and returns the shift too.
         """
-        quadratic = self.samples.loss._quadratic
+        quadratic = self.quadratic
         shift, low, high = 0.0, -math.inf, math.inf
         reach = math.inf if quadratic else 2.0
         for _ in range((2 if quadratic else 200) if self.fit_intercept else 0):

@@ -23,6 +23,7 @@ class Smooth(ABC):
     null : the point with no coefficients, whose whole gradient is known.
     norms : the L1 norm of each coefficient's column, if there is one to be seen.
     has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
+    quadratic : whether the Hessian is the same at every point, so that Newton's model is exact.
     negligible : at or below this objective, nothing is left to gain but rounding.
     batches_gradients : whether `compute_gradients` is far quicker than one gradient at a time.
     """
@@ -32,6 +33,7 @@ class Smooth(ABC):
     null: "Point"
     norms: Vector | None = None
     has_conjugate = False
+    quadratic = False
     negligible = -np.inf
     batches_gradients = False
 
