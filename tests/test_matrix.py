@@ -260,3 +260,30 @@ def test_transposing_columns_whose_numbers_share_their_low_bits_with_others(want
     [(columns, places)] = matrix.pieces(wanted)
     assert columns.entries == X[:, wanted].nnz > 0
     assert columns.dots(ROWS[:300], places) == pytest.approx(ROWS[:300] @ X[:, wanted])
+
+
+@pytest.mark.parametrize("every", [1, 2, 10])  # the last is few enough to be found by hints
+@pytest.mark.parametrize("most_copied", [len(DENSE), store.MOST_COPIED])
+def test_a_store_holds_exactly_the_columns_asked_for(every, most_copied, monkeypatch):
+    monkeypatch.setattr(store, "MOST_COPIED", most_copied)
+    dense = DENSE[:, np.arange(230) % 23]
+    matrix, columns = as_matrix(sp.csr_array(dense)), np.arange(0, 230, every)
+    matrix.check()
+    for _ in range(2):  # the second store relies on the counts that the first has borrowed
+        kept = store.ColumnStore(matrix.store.copier)
+        kept.add(columns[1::2].copy())
+        places = kept.add(columns)
+        held = sp.csc_array((*kept.arrays, kept.pointers), shape=(len(dense), len(columns)))
+        assert np.array_equal(held.toarray()[:, places], dense[:, columns])
+
+
+@pytest.mark.parametrize("row", [0, 4, 9])
+@pytest.mark.parametrize("wanted", [[7], range(20)])
+def test_one_repeated_entry_is_found_when_its_column_is_copied(row, wanted):
+    indices = np.tile(np.arange(20), (10, 1))
+    indices[row, 19] = 7
+    X = sp.csr_array((np.ones(200), indices.ravel(), np.arange(0, 201, 20)))
+    matrix, wanted = as_matrix(X), np.array(wanted)
+    matrix.check()
+    squares = matrix.moments(np.ones(10), 0.0, wanted)[1]
+    assert list(squares) == list((X.toarray()[:, wanted] ** 2).sum(axis=0))

@@ -15,7 +15,7 @@ cdef extern from "sparse.h" nogil:
         Index length
         int kind
         Index ahead
-    void prefetch_start(Line x)
+    void prefetch_start(const void* array, Index size)
     double sparse_dot(Line x, const double* vector)
     void sparse_add(Line x, double factor, double* out)
 
@@ -132,7 +132,8 @@ cdef inline int next_pieces(LinesJob job, Index* first, Index last, Piece* piece
         s = stretch_of(band, start_of(&storage, number + 1) - start_of(&storage, number))
         if s.length:
             pieces[count] = Piece(part_of(line_at(&storage, number), s), item)
-            prefetch_start(pieces[count].line)
+            prefetch_start(pieces[count].line.values, 256)
+            prefetch_start(pieces[count].line.indices, 128)
             count += 1
         item += 1
     first[0] = item

@@ -3,14 +3,6 @@
 
 DEFINE_GATHER(packed, float, uint32_t, float)
 
-/* The first entries, up to those that the loops below ask for themselves. */
-INLINE void prefetch_packed(int64_t n, const float *values, const uint32_t *rows) {
-    for (int64_t e = 0; e < n + 15 && e < 128; e += 16) {
-        PREFETCH_AT(values, e);
-        PREFETCH_AT(rows, e);
-    }
-}
-
 /* Bring part of an image into the cache. In long strides, since a cache may not keep a stream. */
 INLINE void fetch_rows(int64_t n, const float *u) {
     const int64_t line = 16, stride = 67 * line;

@@ -1,7 +1,7 @@
 from libc.stdint cimport uint32_t
 
 from .bands cimport Stretch
-from .lines cimport Line
+from .lines cimport Line, prefetch_start
 from .simd cimport axpy_ff, dot_ff
 from .threads cimport Index
 
@@ -10,7 +10,6 @@ cdef extern from "packed.h" nogil:
     float gather_packed(Index n, const float* values, const uint32_t* rows, const float* vector)
     void scatter_packed(Index n, const float* values, const uint32_t* rows, float a, float* out)
     void fetch_rows(Index n, const float* u)
-    void prefetch_packed(Index n, const float* values, const uint32_t* rows)
     double pack_line(
         Line x, double factor, const float* root, float* out, uint32_t* rows, double* along
     )
@@ -64,9 +63,11 @@ cdef inline void column_add(
 
 
 cdef inline void prefetch_column(const Column* column, Stretch s) noexcept nogil:
-    """Ask for the start of a stretch, which nothing else would see coming."""
+    """Ask for a stretch's entries, up to those that its loop asks for itself."""
+    cdef Index size = 4 * min(s.length + 15, 128)
     if column.rows:
-        prefetch_packed(s.length, column.values + s.start, column.rows + s.start)
+        prefetch_start(column.values + s.start, size)
+        prefetch_start(column.rows + s.start, size)
 
 
 cdef inline Index first_entry_from(const Column* column, Index row) noexcept nogil:

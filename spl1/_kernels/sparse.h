@@ -36,10 +36,9 @@ typedef struct {
         PREFETCH_AT(indices, (e) + 256);  \
     } while (0)
 
-/* The first few cache lines of a line's entries. */
-INLINE void prefetch_start(Line x) {
-    for (int k = 0; k < 4; k++) PREFETCH_AT((const char *)x.values, 64 * k);
-    for (int k = 0; k < 2; k++) PREFETCH_AT((const char *)x.indices, 64 * k);
+/* The start of an array, which nothing else would see coming. */
+INLINE void prefetch_start(const void *array, int64_t bytes) {
+    for (int64_t offset = 0; offset < bytes; offset += 64) PREFETCH_AT((const char *)array, offset);
 }
 
 /* The few entries that strides leave over would cost a mispredicted branch in a loop of their own.

@@ -119,12 +119,12 @@ cdef class PackedSweeps(Job):
     cdef Merge merge
     cdef TallProducts tall  # None unless the image is taken in bands
     cdef double[::1] numbers
-    cdef double squares  # u @ u, or -1 unless the next round's products have been taken
+    cdef int prepared  # the round whose products with u are in `numbers`, if there is one
+    cdef double squares  # u @ u at that time
     # The plan of a pass.
     cdef Index count, n_runs
     cdef double work
     cdef int threads, rounds
-    cdef bint in_bands
     cdef Index[:, ::1] runs  # the first column of each, and one past its last
     cdef Index[::1] order, cuts
     # The operands of a sweep, and each thread's state in a round.
@@ -221,9 +221,11 @@ cdef class PackedSweeps(Job):
         self.threads = min(threads_for(self.work, self.pack.n_rows), self.copies.shape[0])
         work = self.work / (self.threads * (DEPTH * self.pack.n_rows + ROUND_WORK))
         self.rounds = <int> min(max(work, 1), MOST_ROUNDS) if self.threads > 1 else 1
-        self.in_bands = self.tall is not None and batches_for(self.work, self.pack.n_rows) > 0
-        if self.in_bands:
+        if self.in_bands():
             self.rounds = <int> min(batches_for(self.work, self.pack.n_rows), self.count)
+
+    cdef bint in_bands(self) noexcept:
+        return self.tall is not None and batches_for(self.work, self.pack.n_rows) > 0
 
     cdef void shuffle(self) noexcept:
         """Draw a new order for the runs, and cut it into the threads' shares of the rounds."""
@@ -245,11 +247,12 @@ cdef class PackedSweeps(Job):
     cdef double one_pass(self) except? -1:
         cdef double gain = 0
         cdef int number
-        cdef bint shared = self.threads > 1 or self.in_bands
+        cdef bint shared = self.threads > 1 or self.in_bands()
         self.shuffle()
+        self.prepared = -1
         for number in range(self.rounds):
             if shared and self.patience > 0 and (
-                self.round_in_bands(number) if self.in_bands else self.round_in_parallel(number)
+                self.round_in_bands(number) if self.in_bands() else self.round_in_parallel(number)
             ):
                 self.patience += 1
             else:
@@ -343,9 +346,8 @@ cdef class PackedSweeps(Job):
         cdef double along = self.along, gain = 0, product, alone
         self.gains[0], self.alongs[0] = 0, along
         if not count:
-            self.squares = -1
             return True
-        if not number or self.squares < 0:
+        if self.prepared != number:
             self.squares = self.tall.visit(self.base, batch, numbers, 0, count)
         # The image's squared norm, if each step changed it as it would by itself.
         cdef double apart = self.squares - along * along
@@ -360,9 +362,9 @@ cdef class PackedSweeps(Job):
         self.gains[0] = gain - (self.squares - along * along - apart) / 2 * self.unit * self.unit
         self.alongs[0] = along
         if self.gains[0] >= gain / 2:
+            self.prepared = number + 1
             return True
         for place in range(count):
             self.w[batch[place]], numbers[place] = self.saved[place], -numbers[place]
         self.tall.visit(self.base, batch, numbers, count, count)
-        self.squares = -1
         return False
