@@ -4,9 +4,14 @@ from .threads cimport Index
 
 import numpy as np
 
+cdef enum:
+    LEAP = 16  # a few columns are often looked for among many
+
 
 cdef inline bint seek(const Index[::1] columns, Index* place, Index column) noexcept nogil:
     """Move a place forward to a column, and return whether the column is there."""
+    while place[0] + LEAP < columns.shape[0] and columns[place[0] + LEAP] < column:
+        place[0] += LEAP
     while place[0] < columns.shape[0] and columns[place[0]] < column:
         place[0] += 1
     return place[0] < columns.shape[0] and columns[place[0]] == column

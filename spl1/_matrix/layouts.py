@@ -168,7 +168,7 @@ class ByRows(_ByLines):
             return self.lines.combine(vector)
         if (places := self._stored(columns)) is not None:
             return self.store.lines.dots(vector, places)
-        return self.lines.combine(vector)[columns]
+        return self.lines.combine(vector).take(columns)
 
     def _stored(self, columns: Columns) -> Columns | None:
         """Where the columns are in the store, or None if a pass over all rows must serve."""

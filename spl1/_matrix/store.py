@@ -98,6 +98,8 @@ class ColumnStore:
 
     def find(self, columns: Columns) -> Columns | None:
         """The columns' numbers in `lines`, or None unless all are there."""
+        if len(columns) >= len(self.pointers):
+            return None
         ranks = self.ranks.take(columns)
         return ranks.astype(np.int64) - 1 if ranks.all() else None
 

@@ -49,9 +49,9 @@ class Screen:
         if whole is not None:
             self.known, self.doubt, drift = whole[self.live], np.zeros(len(self.live)), 0.0
         sieve = Sieve(self.live, self.live_norms, self.known, self.doubt, level, weights, kept)
-        if len(stale := sieve.doubtful(drift, self.size)):
-            sieve.learn(self.samples.correlate(vector, stale))
-        return *sieve.above(), self.size
+        stale = sieve.doubtful(drift, self.size)
+        computed = self.samples.correlate(vector, stale) if len(stale) else NO_VALUES
+        return *sieve.above(computed), self.size
 
     def _enlist(self, cut: float, weights: Vector | None, keep: Columns) -> Columns:
         """Make live all columns above the cut and those to keep, and return the latter's places."""
