@@ -91,7 +91,8 @@ VECTORISED(double, softmax_slack_rows,
 
 /* u = the gradient in v; returns u @ root */
 VECTORISED(double, coupled_gradient,
-           (int64_t n, const float *v, const float *r, const double *m, const float *root, float *u),
+           (int64_t n, const float *v, const float *r, const double *m, const float *root,
+            float *u),
            (n, v, r, m, root, u)) {
     double sum[LANES] = {0};
     EACH_LANE(n, const double slope = COUPLED_GRADIENT;

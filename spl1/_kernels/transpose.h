@@ -38,7 +38,8 @@ INLINE int64_t next_place(const Transposition t, int64_t column) {
 }
 
 INLINE int64_t row_start(const Transposition t, int64_t row) {
-    return t.wide_pointers ? ((const int64_t *)t.pointers)[row] : ((const int32_t *)t.pointers)[row];
+    return t.wide_pointers ? ((const int64_t *)t.pointers)[row]
+                           : ((const int32_t *)t.pointers)[row];
 }
 
 /* Append the rows' members to their columns. The hardware cannot follow a stream for each column,

@@ -44,7 +44,7 @@ class Auto(Solver):
         for taken in count():
             working, complete = working_set(problem, problem.scan(point))
             proof = certify(problem, point)
-            model_error = _model_error(problem, working, proof, before) if complete else ROUGH
+            accuracy = _accuracy(proof, before, run.tol, _flaw(problem, working))
             if taken < STEPS_IN_FLOAT32 or len(working.columns) > MOST_IN_FLOAT64:
                 hessian = point.fast_hessian(working.columns, fresh=False)
             else:
@@ -53,7 +53,7 @@ class Auto(Solver):
                 hessian,
                 *_damped(working, hessian),
                 working.w,
-                accuracy=_accuracy(model_error, proof.error, run.tol),
+                accuracy=accuracy if complete else ROUGH,
                 interrupted=run.expired,
                 guess=_predicted(problem, working, run) if point is start else None,
                 experience=experience,
@@ -66,34 +66,35 @@ class Auto(Solver):
             yield Step(point, {"working_set": len(working.columns), "sweeps": sweeps})
 
 
-def _model_error(
-    problem: Problem, working: Scan, proof: Certificate, before: Certificate | None
-) -> float:
-    """The share of the true decrease that even the model's exact minimiser will miss.
+def _accuracy(proof: Certificate, before: Certificate | None, tol: float, flaw: float) -> float:
+    """The share of the model's possible decrease that the inner solver may leave.
+
+    A relative gap cannot pass one, but its odds shrink like the square root of that share. There is
+    no point in going far past the tolerance, and if the model's `flaw` allows, this step meets it.
+
+    Otherwise a model is trusted to about the relative size of its own decrease. Near the optimum
+    that is the square of the last step's, and far from it much the same: 1.5 is a compromise.
+    """
+    enough = (tol * max(1 - proof.error, 0.1) / proof.error) ** 2
+    expected = proof.error**2
+    if max(flaw, FINEST) <= enough:
+        expected = 0
+    elif before is not None:
+        last_step = abs(before.objective - proof.objective) / (abs(proof.objective) or 1)
+        expected = min(last_step, 1) ** 1.5
+    return min(max(expected, min(enough / 4, FINE), FINEST), ROUGH)
+
+
+def _flaw(problem: Problem, working: Scan) -> float:
+    """The share of the true decrease that the model's exact minimiser will miss, if that is known.
 
     A quadratic loss is its own model, which lacks only the columns that will enter later. Their
     share falls like the cube of the share that enters now: that is a fit to measurements.
-
-    Any other model is good to about the relative size of its own decrease. Near the optimum that is
-    the square of the last step's, and far from it much the same: the power 1.5 is a compromise.
     """
-    if problem.smooth.quadratic:
-        at_zero = working.penalty.subgradient(working.w, working.gradient)[working.w == 0]
-        return ROUGH * (np.count_nonzero(at_zero) / (np.count_nonzero(working.w) + 1)) ** 3
-    if before is None:
-        return proof.error**2
-    return min(abs(before.objective - proof.objective) / (abs(proof.objective) or 1), 1) ** 1.5
-
-
-def _accuracy(model_error: float, error: float, tol: float) -> float:
-    """The share of the model's possible decrease that the inner solver may leave.
-
-    There is no point in going past the model's own error, or far past the tolerance. A relative gap
-    cannot pass one, but its odds shrink like the square root of the share that is left.
-    """
-    odds = error / max(1 - error, 0.1)
-    needed = min((tol / odds) ** 2 / 4, FINE)
-    return min(max(model_error, needed, FINEST), ROUGH)
+    if not problem.smooth.quadratic:
+        return np.inf
+    entering = working.penalty.subgradient(working.w, working.gradient)[working.w == 0]
+    return ROUGH * (np.count_nonzero(entering) / (np.count_nonzero(working.w) + 1)) ** 3
 
 
 def _damped(working: Scan, hessian: Hessian) -> tuple[Penalty, Vector]:
