@@ -228,6 +228,11 @@ def test_hashed_columns_cost_only_what_is_used(form, options):
     assert fit.decision_function(hashed) == pytest.approx(narrow_again)
 
 
+def test_a_vast_tolerance_on_a_path(solver):
+    X, y = random_data(np.random.default_rng(0))
+    assert spl1.path(X, y, alphas=[0.02, 0.005], tol=1e300, solver=solver).converged.all()
+
+
 def test_an_absurd_width_is_refused_at_once():
     X = sp.csr_array(([1.0], [2**50], [0, 1, 1]), shape=(2, 2**50 + 1))
     with pytest.raises(ValueError, match="address space"):

@@ -287,3 +287,13 @@ def test_one_repeated_entry_is_found_when_its_column_is_copied(row, wanted):
     matrix.check()
     squares = matrix.moments(np.ones(10), 0.0, wanted)[1]
     assert list(squares) == list((X.toarray()[:, wanted] ** 2).sum(axis=0))
+
+
+def test_a_product_with_no_columns_reads_no_rows(monkeypatch):
+    monkeypatch.setattr(store, "SMALL", 1)
+    matrix = as_matrix(sp.csr_array(DENSE))
+    matrix.check()
+    assert len(list(matrix.pieces(None))) > 1  # streamed, so there is no store to ask
+    monkeypatch.setattr(matrix, "lines", None)
+    assert np.array_equal(matrix.times(np.zeros(0), SOME[:0]), np.zeros(len(DENSE)))
+    assert matrix.correlate(ROWS, SOME[:0]).shape == (0,)

@@ -21,10 +21,10 @@ INLINE void count_indices(Line x, uint32_t *counts) {
 typedef struct {
     const void *values, *indices, *pointers; /* of the CSR matrix */
     int kind, wide_pointers;
-    void *out_values;     /* these two point just past the room for the members */
+    void *out_values;     /* these two end the members' room, and places count from there */
     int32_t *out_rows;
-    int32_t *cursors;     /* negative for a member: where its next entry goes */
-    int64_t bin;          /* where other columns' entries go, each over the last */
+    int32_t *cursors;     /* a member's next place, which is negative; others must stay as they are */
+    int64_t bin;          /* the place of all other columns' entries, each over the last */
     const uint8_t *hints; /* hints[j % HINTS] is one for every member j, and mostly else zero */
     int rare;             /* whether most strides of entries have no hint */
     uint64_t low, span;   /* members lie in low <= j < low + span, unless the span is zero */

@@ -39,8 +39,8 @@ cdef enum:
     BIN = 64  # entries between two threads' bins, so that they share no cache line
     NEAR_COUNTS = 2 * NEAR_UPDATES  # a count is half as wide as a double
 
-MOST_COPIED = 2**31 - 1  # entries in one call, since cursors have 32 bits
-SPARE = BIN * MAX_PARTS  # entries after those copied, which may be overwritten
+MOST_COPIED = 2**31 - 1  # cursors have 32 bits
+SPARE = BIN * MAX_PARTS
 
 
 cdef class Transposer(LinesJob):
@@ -63,7 +63,10 @@ cdef class Transposer(LinesJob):
         return self.counts.base.take(columns, axis=1).sum(axis=0, dtype=np.int64)
 
     def copy(self, const Index[::1] columns, const Index[::1] starts, values, indices):
-        """Write the k-th of some sorted columns from starts[k] on."""
+        """Write the k-th of one or more sorted columns from starts[k] on.
+
+        They may have MOST_COPIED entries, and the arrays need SPARE more, which are overwritten.
+        """
         cdef Index k, place, count = columns.shape[0], end = starts[count]
         cdef Index span = columns[count - 1] + 1 - columns[0]
         cdef double share = (end - starts[0]) / (self.storage.entries + 1.0)

@@ -157,6 +157,8 @@ class ByRows(_ByLines):
     def _times(self, values: Vector, columns: Columns | None) -> Vector:
         if columns is None:
             return self.lines.dots(values)
+        if not len(columns):
+            return np.zeros(self.shape[0])
         if (places := self._stored(columns)) is not None:
             return self.store.lines.combine(values, places)
         spread = np.zeros(self.shape[1])
@@ -166,6 +168,8 @@ class ByRows(_ByLines):
     def _correlate(self, vector: Vector, columns: Columns | None) -> Vector:
         if columns is None:
             return self.lines.combine(vector)
+        if not len(columns):
+            return np.zeros(0)
         if (places := self._stored(columns)) is not None:
             return self.store.lines.dots(vector, places)
         return self.lines.combine(vector).take(columns)

@@ -16,8 +16,8 @@ from spl1._kernels.transpose import (
 )
 from spl1._typing import Columns
 
-# Copies take this share of the matrix at a time, and a store may hold this many entries if that is
-# more. So a small matrix may be transposed whole, and a large one never nearly doubles its memory.
+# A stream takes this share of the matrix at a time. A store holds as much, or this many entries.
+# So a small matrix may be transposed whole, and a large one never nearly doubles its memory.
 SHARE = 1 / 16
 SMALL = 2**23
 
@@ -53,7 +53,7 @@ class Copier:
         return Lines(len(pointers) - 1, self.n_rows, *layout, rising=True)
 
     def copy(self, columns: Columns, pointers: Columns, arrays: Arrays) -> Lines:
-        """Write the columns at the start of the arrays."""
+        """Write the columns at the start of some `room`. What comes after them is spoilt."""
         for array in arrays:
             fault_in(array[: pointers[-1]])
         lines = self.view(arrays, pointers)
@@ -67,7 +67,7 @@ class Copier:
         return lines
 
     def stream(self, columns: Columns) -> Iterator[tuple[Lines, Columns]]:
-        """`StoredMatrix.pieces`, each in the memory of the one before."""
+        """`StoredMatrix.pieces`: at least one, each in the memory of the one before."""
         pointers = self.pointers(columns)
         arrays = self.room(min(self.batch, pointers[-1]))
         for first, last in _batches(pointers, self.batch) if len(columns) else [(0, 0)]:
@@ -76,11 +76,11 @@ class Copier:
 
 
 def _batches(pointers: Columns, most: int) -> Iterator[tuple[int, int]]:
-    """Ranges of columns with at most so many entries, which is no fewer than there are rows."""
+    """Ranges of columns with at most `most` entries. A full column must fit in one."""
     first = 0
     while first < len(pointers) - 1:
         last = int(pointers.searchsorted(pointers[first] + most, side="right")) - 1
-        if last == first:
+        if last == first:  # a column can be longer than the rows only by duplicates
             raise DuplicateEntries
         yield first, last
         first = last
@@ -98,7 +98,7 @@ class ColumnStore:
 
     def find(self, columns: Columns) -> Columns | None:
         """The columns' numbers in `lines`, or None unless all are there."""
-        if len(columns) >= len(self.pointers):
+        if len(columns) > len(self.pointers) - 1:  # they are distinct, and more than are held
             return None
         ranks = self.ranks.take(columns)
         return ranks.astype(np.int64) - 1 if ranks.all() else None

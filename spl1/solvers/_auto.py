@@ -25,6 +25,9 @@ from spl1.solvers._selection import working_set
 
 # The share of a model's decrease that may be left: far from the optimum, near it, and at least.
 ROUGH, FINE, FINEST = 0.01, 0.002, 1e-5
+# The share that later columns add to a step in which the support doubles. This and the cube in
+# `_flaw` come from Lasso fits on text and on compressed sensing, with every model solved finely.
+LATECOMERS = 0.01
 # A fit this slow may be too ill-conditioned for float32. A small one can afford float64.
 STEPS_IN_FLOAT32, MOST_IN_FLOAT64 = 30, 300
 REACH = 10  # a change of z that takes a row from well fitted to badly fitted
@@ -44,7 +47,9 @@ class Auto(Solver):
         for taken in count():
             working, complete = working_set(problem, problem.scan(point))
             proof = certify(problem, point)
-            accuracy = _accuracy(proof, before, run.tol, _flaw(problem, working))
+            accuracy = ROUGH
+            if complete:
+                accuracy = _accuracy(proof, before, run.tol, _flaw(problem, working))
             if taken < STEPS_IN_FLOAT32 or len(working.columns) > MOST_IN_FLOAT64:
                 hessian = point.fast_hessian(working.columns, fresh=False)
             else:
@@ -53,7 +58,7 @@ class Auto(Solver):
                 hessian,
                 *_damped(working, hessian),
                 working.w,
-                accuracy=accuracy if complete else ROUGH,
+                accuracy=accuracy,
                 interrupted=run.expired,
                 guess=_predicted(problem, working, run) if point is start else None,
                 experience=experience,
@@ -69,14 +74,14 @@ class Auto(Solver):
 def _accuracy(proof: Certificate, before: Certificate | None, tol: float, flaw: float) -> float:
     """The share of the model's possible decrease that the inner solver may leave.
 
-    A relative gap cannot pass one, but its odds shrink like the square root of that share. There is
-    no point in going far past the tolerance, and if the model's `flaw` allows, this step meets it.
+    There is no point in going far past the tolerance, and if the model's `flaw` allows, this step
+    meets it. The odds error / (1 - error) shrink like the square root of the share that is left.
 
-    Otherwise a model is trusted to about the relative size of its own decrease. Near the optimum
-    that is the square of the last step's, and far from it much the same: 1.5 is a compromise.
+    Otherwise a model is only good to about the relative size of its own decrease. Near the optimum
+    that is the square of the last step's, and far from it much the same: the power 1.5 is between.
     """
-    enough = (tol * max(1 - proof.error, 0.1) / proof.error) ** 2
-    expected = proof.error**2
+    odds = proof.error / max(1 - proof.error, 0.1)  # errors near one, or above it, say little
+    enough, expected = min(tol / odds, 1) ** 2, min(proof.error, 1) ** 2
     if max(flaw, FINEST) <= enough:
         expected = 0
     elif before is not None:
@@ -89,12 +94,12 @@ def _flaw(problem: Problem, working: Scan) -> float:
     """The share of the true decrease that the model's exact minimiser will miss, if that is known.
 
     A quadratic loss is its own model, which lacks only the columns that will enter later. Their
-    share falls like the cube of the share that enters now: that is a fit to measurements.
+    share falls like the cube of the share that enters now.
     """
     if not problem.smooth.quadratic:
         return np.inf
     entering = working.penalty.subgradient(working.w, working.gradient)[working.w == 0]
-    return ROUGH * (np.count_nonzero(entering) / (np.count_nonzero(working.w) + 1)) ** 3
+    return LATECOMERS * (np.count_nonzero(entering) / (np.count_nonzero(working.w) + 1)) ** 3
 
 
 def _damped(working: Scan, hessian: Hessian) -> tuple[Penalty, Vector]:
