@@ -44,6 +44,7 @@ kernels = [
   'gram',
   'indices',
   'lines',
+  'memory',
   'packed',
   'rows',
   'separable',

@@ -7,7 +7,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._kernels import indices, lines, rows, threads
+from spl1._kernels import indices, memory, rows, threads
 from spl1._matrix import Pack, as_matrix
 from spl1._problem.hessians import PackedHessian
 from spl1._problem.linear import LinearModel
@@ -48,9 +48,17 @@ def test_row_arithmetic(length):
 
 
 def test_long_arrays_are_faulted_in_page_by_page_and_no_further():
-    memory = np.ones(4096 * 9001 + 100, np.uint8)
-    lines.fault_in(memory[7:-4096])
-    assert np.array_equal(np.flatnonzero(memory == 0), 7 + 4096 * np.arange(9000))
+    array = np.ones(4096 * 9001 + 100, np.uint8)
+    memory.fault_in(array[7:-4096])
+    assert np.array_equal(np.flatnonzero(array == 0), 7 + 4096 * np.arange(9000))
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.float64])
+@pytest.mark.parametrize("length", [0, 5, 2**20, 2**20 + 3])
+def test_long_arrays_start_on_a_huge_page(length, dtype):
+    array = memory.long_array(length, dtype)
+    assert (array.shape, array.dtype, array.flags.carray) == ((length,), dtype, True)
+    assert length < 2**20 or array.ctypes.data % 2**21 == 0
 
 
 def test_secant_curvature():

@@ -12,13 +12,12 @@ from .threads cimport band_bits_for, parts_for
 
 import numpy as np
 
+from .memory import fault_in
+
 # Starting on a line costs as much as this many entries: mostly the mispredicted end of its loop.
 cdef Index LINE_COST = 12
 # A dense entry needs no index and goes through vector instructions.
 cdef double DENSE_COST = 0.3
-# The first write to a page costs up to this many entries, on a virtual machine. So an array of a
-# few thousand pages cannot hold up a signal.
-cdef Index PAGE = 4096, PAGE_COST = 1000, FEW_PAGES = 8192
 
 
 cdef class Lines:
@@ -198,28 +197,6 @@ cdef class CombineJob(LinesJob):
         for item in range(first, last):
             if self.factors[item] != 0:
                 line_add(line_ahead(self, item, NEAR_UPDATES), self.factors[item], out)
-
-
-cdef class FaultJob(Job):
-    cdef char* memory
-
-    cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Index page
-        for page in range(first, last):
-            self.memory[page * PAGE] = 0
-
-
-def fault_in(array):
-    """Write to each page of a long array whose contents do not matter, heeding signals.
-
-    A kernel that writes all over new memory would meet every page fault in its first slab.
-    """
-    cdef Index pages = array.nbytes // PAGE
-    cdef FaultJob job
-    if pages > FEW_PAGES:
-        job = FaultJob()
-        job.memory = address(array)
-        job.execute_evenly(pages, pages * PAGE_COST)
 
 
 cdef class Accumulator(Job):

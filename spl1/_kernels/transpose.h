@@ -23,7 +23,7 @@ typedef struct {
     int kind, wide_pointers;
     void *out_values;     /* these two end the members' room, and places count from there */
     int32_t *out_rows;
-    int32_t *cursors;     /* a member's next place, which is negative; others must stay as they are */
+    int32_t *cursors;     /* a member's next place, which is negative; the rest stay unchanged */
     int64_t bin;          /* the place of all other columns' entries, each over the last */
     const uint8_t *hints; /* hints[j % HINTS] is one for every member j, and mostly else zero */
     int rare;             /* whether most strides of entries have no hint */

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._kernels.lines import Lines, fault_in
+from spl1._kernels.lines import Lines
+from spl1._kernels.memory import fault_in, long_array
 from spl1._kernels.transpose import (
     MOST_COPIED,
     SPARE,
@@ -39,8 +40,8 @@ class Copier:
     def room(self, entries: int) -> Arrays:
         """Its pages cost nothing until they are written."""
         if self.transposer is None:
-            return (np.empty(entries, self.dtype),)
-        return np.empty(entries + SPARE, self.dtype), np.empty(entries + SPARE, np.int32)
+            return (long_array(entries, self.dtype),)
+        return long_array(entries + SPARE, self.dtype), long_array(entries + SPARE, np.int32)
 
     def pointers(self, columns: Columns) -> Columns:
         """Where each column starts when they are laid end to end, and where the last one ends."""
