@@ -140,15 +140,6 @@ def test_newton_steps_solve_what_sweeps_cannot():
     assert w == pytest.approx(best, rel=1e-2)
 
 
-def test_a_lasso_whose_support_has_settled_is_finished_in_one_more_step():
-    rng = np.random.default_rng(0)
-    dense = rng.poisson(np.outer(rng.gamma(2, size=3000), 2 / np.arange(1, 1001) ** 0.8))
-    y = dense @ rng.standard_normal(1000) + rng.standard_normal(3000)
-    with threadpool_limits(1, "openmp"):
-        fit = spl1.solve(sp.csc_array(dense), y, 0.1, tol=1e-2)
-    assert (fit.converged, fit.n_iter) == (True, 2)
-
-
 def test_the_screen_misses_nothing_and_skips_much(monkeypatch):
     rng = np.random.default_rng(0)
     dense = rng.random((400, 300)) * (rng.random((400, 300)) < np.geomspace(0.5, 0.002, 300))

@@ -96,6 +96,7 @@ def _intercept_step(sums: Sums) -> float:
 
 class LinearPoint(Point):
     dual: "LinearDual"
+    image: Handle = None  # X w, where the point was made in one move from zero
 
     def __init__(
         self,
@@ -116,14 +117,30 @@ class LinearPoint(Point):
     def moved(
         self, columns: Columns, values: Vector, exact_intercept: bool = False
     ) -> "LinearPoint":
-        model, samples = self.model, self.model.samples
+        model = self.model
         (support, nonzeros), (changed, step) = overwrite(self.support, self.values, columns, values)
         if self.peak_mass > 100 * _mass(model.norms, support, nonzeros) and len(self.support):
             # Updating z would keep the rounding errors of the much larger terms that it once had.
             point = model.at(support, nonzeros)
             point.change = point.value - self.value
             return point
-        image = samples.times(step, changed)
+        image = model.samples.times(step, changed)
+        point = self._advanced(support, nonzeros, image, exact_intercept)
+        point.image = None if len(self.support) or exact_intercept else image
+        return point
+
+    def scaled(self, factor: float) -> "LinearPoint | None":
+        if not isinstance(self.image, np.ndarray):  # unknown, or on a cluster
+            return None
+        point = self._advanced(self.support, factor * self.values, (factor - 1) * self.image, False)
+        point.image = factor * self.image
+        return point
+
+    def _advanced(
+        self, support: Columns, nonzeros: Vector, image: Handle, exact_intercept: bool
+    ) -> "LinearPoint":
+        """The point with these coefficients, whose product with X is this one's plus `image`."""
+        model, samples = self.model, self.model.samples
         shift = _following_intercept(model, self.state, self.sums, image)
         state, sums = samples.evaluate(self.state, image, shift)
         if math.isfinite(sum(sums)):

@@ -54,6 +54,10 @@ class Penalty(ABC):
         """The nonzeros of the nearest vector within the bounds."""
         return support, values
 
+    def allows(self, w: Vector) -> bool:
+        """Whether w is within the bounds."""
+        return True
+
     def by_group(self, values: Vector) -> Vector:
         """Each entry replaced by the largest in its group."""
         return values

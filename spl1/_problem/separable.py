@@ -62,6 +62,9 @@ class SeparablePenalty(Penalty):
         w = lookup(support, values, columns).clip(self.lower[columns], self.upper[columns])
         return columns[w != 0], w[w != 0]
 
+    def allows(self, w: Vector) -> bool:
+        return self.lower is None or np.array_equal(w, w.clip(self.lower, self.upper))
+
     def value(self, w: Vector) -> float:
         return self.kernel.value(w)
 

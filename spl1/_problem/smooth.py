@@ -110,6 +110,10 @@ class Point(ABC):
     memo: dict[Any, Any]
     intercept: Any = 0.0
 
+    def scaled(self, factor: float) -> "Point | None":
+        """`moved` to this multiple of the coefficients, or None unless that needs no product."""
+        return None
+
     def coefficients(self, columns: Columns) -> Vector:
         """w[columns]"""
         return lookup(self.support, self.values, columns)

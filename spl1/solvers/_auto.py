@@ -32,6 +32,9 @@ LATECOMERS = 0.01
 STEPS_IN_FLOAT32, MOST_IN_FLOAT64 = 30, 300
 REACH = 10  # a change of z that takes a row from well fitted to badly fitted
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
+# A step to a quadratic's minimum gains half of what its slope promises. One that gains this share
+# has stopped short, and is stretched by this factor for as long as that adds this much to its gain.
+TIMID, STRETCH, WORTHWHILE = 0.54, 1.4, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +142,8 @@ def _line_search(point: Point, working: Scan, target: Vector) -> Point | None:
         trial = point.moved(working.columns, w)
         change = trial.change + working.penalty.change(working.w, w)
         if change <= SUFFICIENT_DECREASE * step * promised:
-            return trial
+            timid = step == 1 and not len(point.support) and change < TIMID * promised
+            return _stretched(trial, working, change) if timid else trial
         # The minimum of the parabola that has the promised slope and meets the change just found.
         fitted = promised * step / (2 * (promised * step - change)) if np.isfinite(change) else 0
         step *= min(max(fitted, 0.1), 0.5)
@@ -147,3 +151,19 @@ def _line_search(point: Point, working: Scan, target: Vector) -> Point | None:
         if np.array_equal(w, working.w):
             break
     return None
+
+
+def _stretched(point: Point, working: Scan, change: float) -> Point:
+    """A better multiple of a first step, which changed the objective by so much.
+
+    A classifier's loss is most curved at zero, so the first model's minimiser is far too small.
+    """
+    penalty = working.penalty
+    while True:
+        w = point.coefficients(working.columns)
+        if not penalty.allows(STRETCH * w) or (further := point.scaled(STRETCH)) is None:
+            return point
+        gain = -further.change - penalty.change(w, STRETCH * w)
+        if not gain > -WORTHWHILE * change:
+            return further if gain > 0 else point
+        point, change = further, change - gain
