@@ -3,9 +3,9 @@
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from threadpoolctl import LibController, ThreadpoolController
@@ -20,15 +20,42 @@ class _Usage:
         # GNU OpenMP's threads do not survive a fork, and a child that asks for them hangs.
         self.forked = forked
         self.lock = threading.Lock()
-        self.fits = 0
-        self.blas_holders = 0
+        self.fits: set[object] = set()
+        self.blas_holders: set[object] = set()
         self.blas_threads: list[int] = []  # to restore when the last holder has left
 
-    def count_fit(self, change: int, cores: int) -> None:
+    def mark_fit(self, fit: object, running: bool, cores: int) -> None:
         with self.lock:
-            self.fits += change
-            team = 1 if self.forked else max(1, cores // max(1, self.fits))
+            (self.fits.add if running else self.fits.discard)(fit)
+            team = 1 if self.forked else max(1, cores // max(1, len(self.fits)))
             threads.set_limits(cores, team)
+
+    def mark_blas_holder(self, holder: object, holding: bool) -> None:
+        with self.lock:
+            (self.blas_holders.add if holding else self.blas_holders.discard)(holder)
+            if self.blas_holders and not self.blas_threads:
+                self.blas_threads = [library.num_threads for library in _blas()]
+                for library in _blas():
+                    library.set_num_threads(1)
+            elif self.blas_threads and not self.blas_holders:
+                for library, count in zip(_blas(), self.blas_threads, strict=True):
+                    library.set_num_threads(count)
+                self.blas_threads = []
+
+
+@contextmanager
+def _marked(mark: Callable[[object, bool], None]) -> Iterator[None]:
+    """Set a mark for a while. Ctrl-C may cut any call short, so marks can safely be repeated."""
+    token = object()
+    try:
+        mark(token, True)
+        yield
+    finally:
+        try:
+            mark(token, False)
+        except BaseException:
+            mark(token, False)
+            raise
 
 
 _usage = _Usage()
@@ -37,7 +64,7 @@ _usage = _Usage()
 def _after_fork() -> None:
     global _usage
     _usage = _Usage(forked=True)
-    _usage.count_fit(0, usable_cores())
+    _usage.mark_fit(None, False, usable_cores())
 
 
 if hasattr(os, "register_at_fork"):
@@ -83,15 +110,9 @@ def usable_cores() -> int:
     return max(1, math.ceil(min([cores or 1, *map(_quota, _quota_files())])))
 
 
-@contextmanager
-def share_of_cores() -> Iterator[None]:
+def share_of_cores() -> AbstractContextManager[None]:
     """Mark a running fit. Fits that run at once, in Python threads, divide the cores among them."""
-    usage, cores = _usage, usable_cores()
-    try:
-        usage.count_fit(1, cores)
-        yield
-    finally:
-        usage.count_fit(-1, cores)
+    return _marked(partial(_usage.mark_fit, cores=usable_cores()))
 
 
 def thread_count() -> int:
@@ -122,21 +143,6 @@ def _blas() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas() -> AbstractContextManager[None]:
     """Hold BLAS to one thread: once woken, its threads spin on the cores that the kernels need."""
-    usage = _usage
-    try:
-        with usage.lock:
-            usage.blas_holders += 1
-            if usage.blas_holders == 1:
-                usage.blas_threads = [library.num_threads for library in _blas()]
-                for library in _blas():
-                    library.set_num_threads(1)
-        yield
-    finally:
-        with usage.lock:
-            usage.blas_holders -= 1
-            if not usage.blas_holders:
-                for library, count in zip(_blas(), usage.blas_threads, strict=False):
-                    library.set_num_threads(count)
+    return _marked(_usage.mark_blas_holder)

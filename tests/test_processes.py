@@ -1,6 +1,7 @@
 """Fits beside signals, forks, threads and limits."""
 
 import gc
+import itertools
 import os
 import signal
 import subprocess
@@ -60,7 +61,35 @@ def test_ctrl_c_ends_a_fit_and_the_next_one_works(solver):
     for seconds in (0.002, 0.01, 0.05):
         interrupted_after(seconds, fit_for_long)
     assert np.array_equal(spl1.solve(X, Y, 0.01, solver=solver).coef, expected.coef)
-    assert (_threads._usage.fits, threadpool_info()) == (0, blas)
+    assert (_threads._usage.fits, threadpool_info()) == (set(), blas)
+
+
+@pytest.mark.parametrize("limit", [_threads.serial_blas, _threads.share_of_cores])
+def test_ctrl_c_at_any_call_leaves_the_threads_as_they_were(limit):
+    def interrupted_at(number):
+        calls = itertools.count()
+
+        def interrupt(_frame, event, _argument):
+            if event == "call" and next(calls) == number:
+                raise KeyboardInterrupt
+
+        try:
+            sys.setprofile(interrupt)
+            with limit():
+                pass
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.setprofile(None)
+        return False
+
+    with threadpool_limits(2, "blas"):
+        before, number = threadpool_info(), 0
+        assert not interrupted_at(-1)  # which also fills the caches
+        while interrupted_at(number):
+            assert (len(_threads._usage.fits), threadpool_info()) == (0, before), number
+            number += 1
+    assert number > 5
 
 
 @posix
