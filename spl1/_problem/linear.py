@@ -1,6 +1,7 @@
 """The smooth part of a linear model: f(w) = min over b of loss(X w + b + offset)."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -96,7 +97,6 @@ def _intercept_step(sums: Sums) -> float:
 
 class LinearPoint(Point):
     dual: "LinearDual"
-    image: Handle = None  # X w, where the point was made in one move from zero
 
     def __init__(
         self,
@@ -125,19 +125,21 @@ class LinearPoint(Point):
             point.change = point.value - self.value
             return point
         image = model.samples.times(step, changed)
-        point = self._advanced(support, nonzeros, image, exact_intercept)
-        point.image = None if len(self.support) or exact_intercept else image
-        return point
+        return self._advanced(support, nonzeros, image, exact_intercept)
 
-    def scaled(self, factor: float) -> "LinearPoint | None":
-        if not isinstance(self.image, np.ndarray):  # unknown, or on a cluster
-            return None
-        point = self._advanced(self.support, factor * self.values, (factor - 1) * self.image, False)
-        point.image = factor * self.image
-        return point
+    def ray(self, columns: Columns, values: Vector, factor: float) -> Iterator[Point]:
+        if len(self.support):
+            yield self.moved(columns, values)
+            return
+        support, values = columns[values != 0], values[values != 0]
+        image = self.model.samples.times(values, support)
+        yield (point := self._advanced(support, values, image))
+        while isinstance(image, np.ndarray):  # not on a cluster
+            yield (point := point._advanced(support, factor * point.values, (factor - 1) * image))
+            image = factor * image
 
     def _advanced(
-        self, support: Columns, nonzeros: Vector, image: Handle, exact_intercept: bool
+        self, support: Columns, nonzeros: Vector, image: Handle, exact_intercept: bool = False
     ) -> "LinearPoint":
         """The point with these coefficients, whose product with X is this one's plus `image`."""
         model, samples = self.model, self.model.samples

@@ -5,6 +5,7 @@ and Hessian are those of the centred columns, and no solver has to know that the
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -110,10 +111,6 @@ class Point(ABC):
     memo: dict[Any, Any]
     intercept: Any = 0.0
 
-    def scaled(self, factor: float) -> "Point | None":
-        """`moved` to this multiple of the coefficients, or None unless that needs no product."""
-        return None
-
     def coefficients(self, columns: Columns) -> Vector:
         """w[columns]"""
         return lookup(self.support, self.values, columns)
@@ -125,6 +122,13 @@ class Point(ABC):
     @abstractmethod
     def moved(self, columns: Columns, values: Vector) -> "Point":
         """The point with w[columns] = values. It costs a product with the columns that change."""
+
+    def ray(self, columns: Columns, values: Vector, factor: float) -> Iterator["Point"]:
+        """`moved`, and then each point `moved` on to this multiple of itself, if that is cheap.
+
+        It can be only when this point is zero, since one product with X then serves them all.
+        """
+        yield self.moved(columns, values)
 
     @abstractmethod
     def hessian(self, columns: Columns | None = None) -> Hessian:

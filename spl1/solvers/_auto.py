@@ -139,11 +139,11 @@ def _line_search(point: Point, working: Scan, target: Vector) -> Point | None:
     promised = dot(working.gradient, direction) + working.penalty.change(working.w, target)
     step, w = 1.0, target
     for _ in range(100 if promised < 0 else 0):
-        trial = point.moved(working.columns, w)
+        trial = next(ray := point.ray(working.columns, w, STRETCH))
         change = trial.change + working.penalty.change(working.w, w)
         if change <= SUFFICIENT_DECREASE * step * promised:
-            timid = step == 1 and not len(point.support) and change < TIMID * promised
-            return _stretched(trial, working, change) if timid else trial
+            timid = step == 1 and change < TIMID * promised
+            return _stretched(trial, ray, working, change) if timid else trial
         # The minimum of the parabola that has the promised slope and meets the change just found.
         fitted = promised * step / (2 * (promised * step - change)) if np.isfinite(change) else 0
         step *= min(max(fitted, 0.1), 0.5)
@@ -153,17 +153,17 @@ def _line_search(point: Point, working: Scan, target: Vector) -> Point | None:
     return None
 
 
-def _stretched(point: Point, working: Scan, change: float) -> Point:
+def _stretched(point: Point, ray: Iterator[Point], working: Scan, change: float) -> Point:
     """A better multiple of a first step, which changed the objective by so much.
 
     A classifier's loss is most curved at zero, so the first model's minimiser is far too small.
     """
-    penalty = working.penalty
-    while True:
-        w = point.coefficients(working.columns)
-        if not penalty.allows(STRETCH * w) or (further := point.scaled(STRETCH)) is None:
-            return point
-        gain = -further.change - penalty.change(w, STRETCH * w)
-        if not gain > -WORTHWHILE * change:
-            return further if gain > 0 else point
+    for further in ray:
+        old, new = point.coefficients(working.columns), further.coefficients(working.columns)
+        gain = -further.change - working.penalty.change(old, new)
+        if not (gain > 0 and working.penalty.allows(new)):
+            break
+        if gain < -WORTHWHILE * change:
+            return further
         point, change = further, change - gain
+    return point
