@@ -16,6 +16,7 @@ def long_array(Index length, dtype):
     """np.empty(length, dtype), but from the start of a huge page if it is long enough.
 
     The page in which an allocation starts has been touched by then, so it stays 512 small ones.
+    Skipping it can cost a huge page of memory, which is too much for arrays that are many.
     """
     cdef Index size = length * np.dtype(dtype).itemsize
     if size < 2 * HUGE_PAGE:

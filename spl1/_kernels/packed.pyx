@@ -21,8 +21,6 @@ from .threads cimport Job, Split, band_bits_for, parts_for
 
 import numpy as np
 
-from .memory import long_array
-
 COLUMN = np.dtype([
     ("values", np.uintp), ("rows", np.uintp), ("length", np.int64), ("scale", float),
     ("along", float), ("curvature", float), ("typical", float),
@@ -124,7 +122,7 @@ def pack(weighting, Lines lines, const Index[::1] chosen, const double[::1] norm
         column.scale = norms[item] / line.length if norms[item] > 0 else 1
         column.length = n if line.length > DENSE_SHARE * n else line.length
         size += n if column.length == n else 2 * column.length
-    memory = long_array(size, np.float32)
+    memory = np.empty(size, np.float32)
     cdef float* free = <float*> address(memory)
     for item in range(job.count):
         column = job.columns + item
