@@ -31,13 +31,14 @@ def follow(
         driver = replace(driver, start_tol=min(driver.run.tol, 1e-8))
     if len(alphas) >= MANY:
         problem.smooth.expect_many_fits()
-    guesses: list[Outcome] = []
+    guesses: list[tuple[Problem, Outcome]] = []
     for k, alpha in enumerate(alphas):
         if not guesses and driver.solver._looks_ahead and problem.smooth.batches_gradients:
-            guesses = _look_ahead(problem, alphas[k : k + LOOK_AHEAD], start, driver)
+            coming = [problem.at(ahead) for ahead in alphas[k : k + LOOK_AHEAD]]
+            guesses = _look_ahead(coming, start, driver)
         if guesses:
-            guess = guesses.pop(0)
-            outcome = driver.solve(problem.at(alpha), guess.point, guess.history)
+            checked, guess = guesses.pop(0)  # the point keeps its certificate for that very problem
+            outcome = driver.solve(checked, guess.point, guess.history)
         else:
             outcome = driver.solve(problem.at(alpha), start)
         yield outcome
@@ -48,38 +49,37 @@ def follow(
 
 
 def _look_ahead(
-    problem: Problem, alphas: Sequence[float], start: Point, driver: Driver
-) -> list[Outcome]:
+    problems: list[Problem], start: Point, driver: Driver
+) -> list[tuple[Problem, Outcome]]:
     """Solutions on the likeliest columns, up to the first that fails on the others.
 
     Where a pass over X is bound by memory, the whole gradients of several points cost little more
     than that of one. The driver then finds each of these points certified for all columns, or
     carries on from it.
     """
-    penalty, size = problem.penalty, problem.smooth.size
-    count = max(int(CANDIDATES * size), 4 * len(start.support), 1)
-    if len(alphas) < 3 or count > size / 4:
+    smooth, penalty = problems[-1].smooth, problems[-1].penalty
+    count = max(int(CANDIDATES * smooth.size), 4 * len(start.support), 1)
+    if len(problems) < 3 or count > smooth.size / 4:
         return []
     pressure = penalty.pressure(start.gradient())
     pressure[start.support] = pressure[penalty.unpenalised] = np.inf
     likeliest = np.sort(pressure.argpartition(-count)[-count:])
-    last = penalty.at(alphas[-1]).l1
-    nearness = min(pressure[likeliest].min() / last, NEAR) if last else 0
+    nearness = min(pressure[likeliest].min() / penalty.l1, NEAR) if penalty.l1 else 0
     scout, outcomes = replace(driver, run=replace(driver.run), observe=None), []
-    for alpha in alphas:
+    for problem in problems:
         # Earlier alphas are nearer to the start, so the last one's margin is enough for them.
-        near = likeliest[pressure[likeliest] >= nearness * penalty.at(alpha).l1]
+        near = likeliest[pressure[likeliest] >= nearness * problem.penalty.l1]
         columns = np.union1d(penalty.closure(near), penalty.unpenalised)
-        outcomes.append(scout.solve(Problem(problem.smooth, penalty.at(alpha), columns), start))
+        outcomes.append(scout.solve(Problem(smooth, problem.penalty, columns), start))
         if scout.run.expired():
             break
         start = outcomes[-1].point
-        scout.run.note_solution(alpha, start)
-    problem.smooth.compute_gradients([outcome.point for outcome in outcomes])
+        scout.run.note_solution(problem.penalty.alpha, start)
+    smooth.compute_gradients([outcome.point for outcome in outcomes])
     guesses = []
-    for alpha, outcome in zip(alphas, outcomes, strict=False):
-        guesses.append(outcome)
-        if certify(problem.at(alpha), outcome.point).error > driver.run.tol:
+    for problem, outcome in zip(problems, outcomes, strict=False):
+        guesses.append((problem, outcome))
+        if certify(problem, outcome.point).error > driver.run.tol:
             break
     return guesses
 
