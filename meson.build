@@ -78,6 +78,7 @@ kernels = {
     'svmlight',
   ],
   'losses': [
+    'concordance',
     'cox',
     'pointwise',
     'softmax',

@@ -17,6 +17,7 @@ from spl1._kernels.losses import pointwise
 from spl1._kernels.losses.cox import PartialLikelihood
 from spl1._matrix import MatrixView
 from spl1._runtime.typing import Columns, PerOutput, Vector
+from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check
 
 
@@ -52,7 +53,14 @@ class CoxRows:
 
 
 def cox_rows(y: Any, sample_weight: Any, offset: Any, count: int) -> CoxRows:
-    rows = CoxRows(checked_survival(y, count), sample_weight, offset)
+    survival = checked_survival(y, count)
+    rows = CoxRows(survival, sample_weight, offset)
+    if (alone := np.count_nonzero(np.bincount(survival.strata) == 1)) > count / 2:
+        warn(
+            f"{alone} of the {count} rows of y are alone in their stratum, so they are compared "
+            "with no other row. A third column of y is the stratum, and not a weight or an index.",
+            UserWarning,
+        )
     if not rows.rows.y.any():
         raise ValueError("y has no event on a row with weight, so there is no Cox model to fit")
     return rows

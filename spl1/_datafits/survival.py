@@ -1,18 +1,17 @@
-"""Survival times: the forms that y may take, their risk sets, and the concordance index."""
+"""Survival times: their risk sets, and the concordance index."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from spl1._kernels.losses.cox import RiskSets, concordant_pairs
+from spl1._datafits.survival_columns import checked_events, checked_times, columns_by_role
+from spl1._kernels.losses.concordance import COMPARE, JOIN, weigh_pairs
+from spl1._kernels.losses.cox import RiskSets
 from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check
-from spl1._validation import frames
-
-EXPECTED = "the columns (time, event) or (time, event, stratum)"
 
 
 def is_cox(loss: Any) -> bool:
@@ -55,16 +54,25 @@ class Survival(NamedTuple):
         A pair weighs the product of its rows' weights, and must lie in one stratum. A row that is
         censored at the time of an event outlives it. Without any pair the index is NaN.
         """
-        order, distinct = self._latest_first(weights)
-        levels = 2 * distinct + self.events[order]
-        rising = levels.argsort(kind="stable")
-        order = order[rising]
-        cuts = np.flatnonzero(np.diff(self.strata[order])) + 1
-        totals = np.zeros(2)
-        for rows, own in zip(np.split(order, cuts), np.split(levels[rising], cuts), strict=True):
-            ranks = np.unique(z[rows], return_inverse=True)[1].astype(np.int64) + 1
-            totals += concordant_pairs(own, self.events[rows].view(np.uint8), ranks, weights[rows])
-        return float(totals[1] / totals[0]) if totals[0] else math.nan
+        # From the latest time to the earliest: the censored rows join those that are known to
+        # live longer, the events are compared with all of those, and then they join too.
+        every_row = np.arange(len(z))
+        rows = np.r_[every_row[~self.events], every_row[self.events], every_row[self.events]]
+        deaths = np.count_nonzero(self.events)
+        actions = np.repeat([JOIN, COMPARE, JOIN], [len(z) - deaths, deaths, deaths])
+        sweep = np.argsort(-self.times[rows], kind="stable")
+
+        by_risk = np.lexsort((z, self.strata))
+        places = np.empty_like(by_risk)
+        places[by_risk] = every_row
+        strata, z = self.strata[by_risk], z[by_risk]
+        new_stratum = np.append(True, strata[1:] != strata[:-1])
+        new_risk = new_stratum | np.append(True, z[1:] != z[:-1])
+        lower, tied, higher = weigh_pairs(
+            actions[sweep], places[rows[sweep]], weights[by_risk], new_stratum, new_risk
+        )
+        total = lower + tied + higher
+        return (lower + tied / 2) / total if total else math.nan
 
     def _latest_first(self, weights: Vector) -> tuple[Columns, Columns]:
         """The rows with weight by stratum and falling time, and a count of those distinct pairs."""
@@ -76,34 +84,19 @@ class Survival(NamedTuple):
         return order, np.append(0, changes.cumsum())
 
 
-def checked_survival(y: Any, rows: int) -> Survival:
-    times, events, *strata = _columns_of(y)
-    times = check.one_for_each("y", check.checked_finite("y", times), rows, "rows of X")
-    events = check.checked_finite("y", events)
-    if len(wrong := events[(events != 0) & (events != 1)]):
-        raise ValueError(
-            f"y must have {EXPECTED}, with 1 for an event and 0 for a censored time, "
-            f"but its events hold {wrong[0]:g}"
+def checked_survival(y: object, rows: int) -> Survival:
+    columns = columns_by_role(y)
+    for column in columns.values():
+        check.one_for_each("y", column, rows, "rows of X")
+    times = checked_times("y's time", columns["time"].ravel())
+    if columns["time"].dtype.kind != "M" and times.min(initial=0) < 0:
+        warn(
+            f"y holds the negative time {times.min():g}, which is taken to be the earliest. "
+            "If it stands for a missing time, drop those rows.",
+            UserWarning,
         )
-    numbers = np.zeros(rows, np.int64)
-    if strata:
-        labels = check.checked_labels("y", strata[0], rows, "rows of X")
-        numbers[:] = np.unique(labels, return_inverse=True)[1]
-    return Survival(times, events == 1, numbers)
-
-
-def _columns_of(y: Any) -> list[NDArray[Any]]:
-    """Times, events and any strata. A boolean first field is the event, as in scikit-survival."""
-    if sp.issparse(y) or np.ma.is_masked(y):
-        raise ValueError(f"for the Cox loss, y must be dense and unmasked, with {EXPECTED}")
-    if frames.is_pandas(y, "DataFrame"):
-        columns = [column.to_numpy() for _, column in y.items()]
-    elif (array := np.asarray(y)).dtype.names:
-        columns = [array[name] for name in array.dtype.names]
-    else:
-        columns = list(array.T) if array.ndim == 2 else []
-    if len(columns) not in (2, 3):
-        raise ValueError(f"for the Cox loss, y must have {EXPECTED}, but has shape {np.shape(y)}")
-    if columns[0].dtype == bool:
-        columns[:2] = columns[1::-1]
-    return columns
+    strata = np.zeros(rows, np.int64)
+    if "stratum" in columns:
+        labels = check.checked_labels("y's stratum", columns["stratum"], rows, "rows of X")
+        strata[:] = np.unique(labels, return_inverse=True)[1]
+    return Survival(times, checked_events(columns["event"].ravel(), times), strata)

@@ -67,7 +67,7 @@ def test_each_of_many_targets_keeps_its_own_columns():
         (spl1.SparseLogisticRegressionCV(), sp.csr_array(Z > 1)),
         (spl1.ElasticNetCV(l1_ratio=[0.5, 1], standardize=True), Y),
         (spl1.LassoCV(groups=np.arange(30) // 2), Y),
-        (spl1.LassoCV(loss="cox"), np.c_[-Y, np.ones(90)]),
+        (spl1.LassoCV(loss="cox"), np.c_[np.exp(-Y), np.ones(90)]),
         (spl1.MultiTaskLassoCV(), Z),
     ],
 )

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood with Breslow's ties, and the concordance index.
+"""Cox's partial likelihood with Breslow's ties.
 
 Number the distinct event times of each stratum from the latest to the earliest, starting at one. A
 row's *level* is the first of them at which it is at risk, or zero if there is none. So the risk set
@@ -169,39 +169,3 @@ cdef class PartialLikelihood:
                 &self.own[0], &dual[0], scale, -ROUNDING * largest, &through[0], &self.log_total[0],
             )
         return gap
-
-
-def concordant_pairs(
-    const Index[::1] levels, const unsigned char[::1] events, const Index[::1] ranks,
-    const double[::1] weights,
-):
-    """The weight of the comparable pairs, and of those whose earlier event has the higher rank.
-
-    The rows are one stratum's, from the latest time to the earliest. An event is compared with the
-    rows of lower `levels`. A tie in rank counts as a half. The ranks start at one, and index a
-    Fenwick tree of the weights so far.
-    """
-    cdef double[::1] tree = np.zeros(np.max(ranks) + 1)
-    cdef double comparable = 0, concordant = 0, total = 0
-    cdef Index i, node, added = 0
-    with nogil:
-        for i in range(levels.shape[0]):
-            while levels[added] < levels[i]:
-                total += weights[added]
-                node = ranks[added]
-                while node < tree.shape[0]:
-                    tree[node] += weights[added]
-                    node += node & -node
-                added += 1
-            if events[i]:
-                comparable += weights[i] * total
-                concordant += weights[i] * (up_to(tree, ranks[i] - 1) + up_to(tree, ranks[i])) / 2
-    return comparable, concordant
-
-
-cdef inline double up_to(const double[::1] tree, Index rank) noexcept nogil:
-    cdef double total = 0
-    while rank:
-        total += tree[rank]
-        rank &= rank - 1
-    return total
