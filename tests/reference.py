@@ -85,7 +85,7 @@ class Reference:
         self.y = np.where(y == np.unique(y)[-1], 1, -1) if loss in BINARY else y
         self.alpha, self.loss, self.l1_ratio = alpha, loss, l1_ratio
         self.fit_intercept = fit_intercept and loss != "cox"
-        self.group_l1 = group_l1
+        self.grouped, self.group_l1 = groups is not None, group_l1
         self.shares = np.ones(rows) if sample_weight is None else np.asarray(sample_weight, float)
         self.row_weights = self.shares
         self.shares = self.shares / self.shares.sum()
@@ -209,6 +209,51 @@ class Reference:
         return w.value.clip(self.lower, self.upper)
 
 
+class ManyOutputs(Reference):
+    """The same for the multinomial loss of classes 0, 1, ..., or for a table of targets."""
+
+    def objective(self, coef, intercept):
+        assert np.all((self.lower <= coef) & (coef <= self.upper))
+        assert self.fit_intercept or not intercept.any()
+        kept = self.shares > 0
+        z = (self.X @ coef.T + intercept + np.reshape(self.offset, (-1, 1)))[kept]
+        if self.loss == "multinomial":
+            losses = -special.log_softmax(z, axis=1)[np.arange(len(z)), self.y[kept]]
+        else:
+            losses = row_losses(self.loss, self.y[kept], z).sum(axis=1)
+        penalty = self._penalty((coef * self.scale).T, lambda w, p: np.linalg.norm(w.ravel(), p))
+        return self.shares[kept] @ losses + self.alpha * penalty
+
+    def _penalty(self, seen, norm):
+        order = self.order if self.grouped else 1
+        total = self.l1_ratio * self.group_l1 * norm(seen, 1)
+        for weight, group in zip(self.weights, self.members, strict=True):
+            total += weight * self.l1_ratio * (1 - self.group_l1) * norm(seen[group], order)
+            if self.l1_ratio < 1:
+                total += weight * (1 - self.l1_ratio) / 2 * norm(seen[group], 2) ** 2
+        return total
+
+    def _cvxpy_solution(self):
+        import cvxpy as cp
+
+        rows, columns = self.X.shape
+        outputs = self.y.max() + 1 if self.loss == "multinomial" else self.y.shape[1]
+        w = cp.Variable((columns, outputs))
+        b = cp.Variable((1, outputs)) if self.fit_intercept else cp.Constant(np.zeros((1, outputs)))
+        offsets = np.broadcast_to(np.reshape(self.offset, (-1, 1)), (rows, outputs))
+        z = self.X @ w + np.ones((rows, 1)) @ b + offsets
+        if self.loss == "multinomial":
+            own = cp.sum(cp.multiply(np.eye(outputs)[self.y], z), axis=1)
+            losses = cp.log_sum_exp(z, axis=1) - own
+        else:
+            losses = cp.sum(self._cvxpy_losses(z), axis=1)
+        penalty = self._penalty(np.diag(self.scale) @ w, lambda w, p: cp.norm(cp.vec(w, "C"), p))
+        each = copy.copy(self)
+        each.lower, each.upper = self.lower.repeat(outputs), self.upper.repeat(outputs)
+        coef = each.minimiser(cp.vec(w, "C"), losses, penalty)
+        return coef.reshape(columns, outputs).T, b.value[0]
+
+
 def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):
     """A CSR matrix with correlated columns of mixed scale, one of them full, and its targets."""
     X = rng.standard_normal((rows, columns)) + rng.standard_normal((rows, 1)) + 0.5
@@ -216,6 +261,12 @@ def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):
     z = X @ (rng.standard_normal(columns) * (rng.random(columns) < 0.5))
     z = (z - z.mean()) / (z.std() + 1e-9) + 0.3
     X *= 10 ** rng.uniform(-0.5, 0.5, columns)
+    return sp.csr_array(X), random_targets(rng, loss, z)
+
+
+def random_targets(rng, loss, z):
+    """Noisy targets for the linear predictor z."""
+    rows = len(z)
     if loss == "squared":
         y = z + 0.5 * rng.standard_normal(rows)
     elif isinstance(loss, Huber):
@@ -234,7 +285,7 @@ def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):
     else:
         y = (rng.random(rows) < special.expit(z)).astype(int)
         y[:2] = 0, 1
-    return sp.csr_array(X), y
+    return y
 
 
 def random_bounds(rng, columns):

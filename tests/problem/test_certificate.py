@@ -14,9 +14,9 @@ LAYOUTS = [lambda X: X, lambda X: X.tocsc(), lambda X: X.toarray(), lambda X: X.
 
 
 @cache
-def problem(seed, bounds, groups, poisson):
+def problem(seed, bounds, groups):
     rng = np.random.default_rng(seed)
-    loss = ["squared", "logistic", "poisson"][seed % (2 + poisson)]
+    loss = ["squared", "logistic", "poisson"][seed % 3]
     X, y = random_data(rng, loss)
     options = {"loss": loss, **random_options(rng, *X.shape, bounds, groups)}
     alpha = 10 ** rng.uniform(-2.5, -0.7)
@@ -25,7 +25,7 @@ def problem(seed, bounds, groups, poisson):
 
 
 def problem_for(solver, seed):
-    return problem(seed, *(f in TAKES[solver] for f in ("bounds", "groups", "the poisson loss")))
+    return problem(seed, bounds="bounds" in TAKES[solver], groups="groups" in TAKES[solver])
 
 
 @pytest.mark.usefixtures("threaded")
