@@ -5,7 +5,6 @@ import math
 import os
 import re
 import zlib
-from dataclasses import astuple
 from itertools import pairwise
 from typing import Any, BinaryIO
 
@@ -13,14 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from spl1._datafits.losses import FAMILIES, LOSSES, Loss
+from spl1._families import NAMED, PARAMETRISED, Family, built_in, family_of
 from spl1._io.atomic import write_atomically
 from spl1._io.svmlight import check_columns
 from spl1._matrix.wide import as_dense, as_sparse
 from spl1._results import Fit
+from spl1._validation.limits import MOST_COEFFICIENTS
 
 VERSION = 2
-MOST_COEFFICIENTS = 2**36  # of a dense model, zeros included: 512 GiB
 REGRESSORS = ("Lasso", "ElasticNet", "GroupLasso", "LassoCV", "ElasticNetCV")
 MULTI_TASK = ("MultiTaskLasso", "MultiTaskElasticNet", "MultiTaskLassoCV", "MultiTaskElasticNetCV")
 CLASSIFIERS = ("SparseLogisticRegression", "SparseLogisticRegressionCV")
@@ -47,7 +46,7 @@ FIELDS: dict[str, tuple[type, ...]] = {
 # that format's losses.
 FLAGS = ("many_targets", "sparse_coef", "sparse_labels")
 FIRST_LOSSES = ("squared", "logistic", "probit", "poisson", "multinomial", None)
-OPTIONAL_NUMBERS = ("loss_parameter", "explained", "gamma")
+OPTIONAL_NUMBERS = ("explained", "gamma")
 ROW_FIELDS: dict[str, tuple[type, ...]] = {
     "intercept": (float, int),
     "columns": (list,),
@@ -88,7 +87,7 @@ def save(model: Any, path: str | os.PathLike[str], *, base: int | None = None) -
         raise ValueError(f"this model cannot be saved: {error}") from None
     version = 2 if any(map(document.get, FLAGS)) or document["loss"] not in FIRST_LOSSES else 1
     names = [*(FLAGS if version == 2 else ()), *FIELDS]
-    names += [name for name in OPTIONAL_NUMBERS if document[name] is not None]
+    names += [name for name in ("loss_parameter", *OPTIONAL_NUMBERS) if document[name] is not None]
     body = json.dumps({name: document[name] for name in names}, allow_nan=False).encode()
     write_atomically(path, b"spl1 model %d\n%s\ncrc32 %08x\n" % (version, body, zlib.crc32(body)))
 
@@ -143,8 +142,8 @@ def _describe(model: Any) -> Document:
         names = getattr(model, "feature_names_in_", None)
     else:
         raise TypeError(f"save takes a Fit or one of spl1's estimators first, not a {kind}")
-    family = next((name for name, own in FAMILIES.items() if type(model.loss) is own), None)
-    if not (family or isinstance(model.loss, str | None)):
+    family = None if model.loss is None else family_of(model.loss)
+    if family and family.name is None:
         raise ValueError(
             "a model with your own Loss object cannot be saved: the file holds no code"
         )
@@ -156,8 +155,8 @@ def _describe(model: Any) -> Document:
     settings = {name: _plain(value) for name, value in settings.items() if name not in left_out}
     return {
         "model": kind,
-        "loss": family or _plain(model.loss),
-        "loss_parameter": astuple(model.loss)[0] if family else None,
+        "loss": family and family.name,
+        "loss_parameter": family and family.parameter,
         "explained": _finite(getattr(model, "explained", math.nan)),
         "gamma": model.gamma_ if getattr(model, "gamma_", 1) < 1 else None,
         "settings": {name: value for name, value in settings.items() if _is_scalar(value)},
@@ -268,31 +267,41 @@ def _check_classes(classes: list[Any]) -> None:
         raise ValueError("its labels must be two or more, sorted and distinct")
 
 
+def _family_of(document: Document) -> Family | None:
+    """None for a result of `minimize`. The loss itself checks its parameter."""
+    name = document["loss"]
+    return None if name is None else built_in(name, document.get("loss_parameter"))
+
+
 def _loss_of(document: Document) -> Any:
-    """The `loss` argument: a name, or a member of a family."""
-    family: Any = FAMILIES.get(document["loss"])
-    return family(document.get("loss_parameter")) if family else document["loss"]
+    """The `loss` argument."""
+    family = _family_of(document)
+    return family and family.argument
 
 
 def _has_its_rows(document: Document) -> bool:
     """Whether there is such a model, and it has this many rows of coefficients."""
-    kind, loss, many = (document[name] for name in ("model", "loss", "many_targets"))
+    kind = document["model"]
+    many = document["many_targets"]
     rows = len(document["rows"])
     classes = len(document["classes"] or ())
-    binary = loss in LOSSES and LOSSES[loss].binary
-    numeric = (loss in LOSSES and not binary) or isinstance(_loss_of(document), Loss)
-    numeric |= loss == "cox" and not many
+    if document["loss"] not in (None, *NAMED, *PARAMETRISED):
+        return False
+    if kind == "Fit" and document["sparse_coef"] and not many:
+        return False
+    if (family := _family_of(document)) is None:
+        return kind == "Fit" and not many and not classes and rows == 1
+    if many and not family.takes_many_targets:
+        return False
     if kind in CLASSIFIERS:
+        binary = family.labelled and not family.output_per_class
         return binary and (not classes if many else rows == (1 if classes == 2 else classes))
     if kind != "Fit":
-        return numeric and not classes and (many or (rows == 1 and kind not in MULTI_TASK))
-    if document["sparse_coef"] and not many:
-        return False
-    if binary or numeric:
-        return classes == (2 if binary else 0) and (many or rows == 1)
-    if loss == "multinomial":
-        return not many and rows == classes
-    return loss is None and not many and not classes and rows == 1
+        one_target = rows == 1 and kind not in MULTI_TASK
+        return not family.labelled and not classes and (many or one_target)
+    if family.output_per_class:
+        return rows == classes
+    return classes == (2 if family.labelled else 0) and (many or rows == 1)
 
 
 def _check_row(row: Any, width: int) -> None:

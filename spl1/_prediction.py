@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.special import softmax
 
-from spl1._datafits.losses import LOSSES, Loss
+from spl1._datafits.losses import Loss
+from spl1._families import family_of
 from spl1._matrix import Matrix, as_matrix
 from spl1._matrix.layouts import ByColumns, ByRows
 from spl1._matrix.wide import drop_empty_columns
@@ -41,17 +41,7 @@ def collected(values: Any) -> Any:
 
 
 def mean_prediction(loss: str | Loss | None, z: Vector) -> Vector:
-    if loss is None:
-        return z
-    if loss == "cox":
-        return rowwise(np.exp, z)
-    if loss == "multinomial":
-        return rowwise(partial(softmax, axis=1), z)
-    return rowwise(partial(_entrywise, (LOSSES[loss] if isinstance(loss, str) else loss).mean), z)
-
-
-def _entrywise(function: Callable[[Vector], Vector], z: Vector) -> Vector:
-    return function(z) if z.ndim == 1 else np.reshape(function(z.ravel()), z.shape)
+    return z if loss is None else rowwise(family_of(loss).mean, z)
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,11 @@ from spl1._api.options import ObjectiveOptions, PenaltyOptions
 from spl1._api.reporting import checked_callback, target_counter
 from spl1._api.setup import LEAST_ALPHA_RATIO, Setup, checked_init, column_scale, posed, view_for
 from spl1._datafits.base import Datafit
-from spl1._datafits.losses import Loss
 from spl1._datafits.separable import SeparableDatafit
 from spl1._datafits.target_table import TargetTable
-from spl1._datafits.targets import named_loss, normalised_weights
+from spl1._datafits.targets import normalised_weights
 from spl1._driver.path import alpha_max_and_solution
+from spl1._families import Family, family_of
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.threads import thread_count
 from spl1._matrix import Matrix
@@ -53,10 +53,10 @@ class _LocalTargets:
     """
 
     def __init__(
-        self, X: Matrix, loss: Loss, y: Any, options: ObjectiveOptions, penalty: PenaltyOptions
+        self, X: Matrix, family: Family, y: Any, options: ObjectiveOptions, penalty: PenaltyOptions
     ) -> None:
         weights = normalised_weights(options.sample_weight, X.shape[0])
-        self.table = TargetTable(loss, y, weights, options.offset)
+        self.table = TargetTable(family.of_each_target(), y, weights, options.offset)
         self.view = view_for(X, weights, options, penalty)
         self.view.validate()
         self.census = self.table.census
@@ -71,11 +71,11 @@ class _LocalTargets:
 
 
 def _distributed_targets(
-    X: Any, loss: Loss, y: Any, options: ObjectiveOptions, penalty: PenaltyOptions
+    X: Any, family: Family, y: Any, options: ObjectiveOptions, penalty: PenaltyOptions
 ) -> Any:
     from spl1.distributed._ingest import DistributedTargets
 
-    targets = DistributedTargets(X, loss, y, options.sample_weight, options.offset)
+    targets = DistributedTargets(X, family, y, options.sample_weight, options.offset)
     targets.scale = column_scale(targets.rows.column_moments, options, penalty)
     return targets
 
@@ -86,19 +86,15 @@ class ManyTargets:
     def __init__(
         self, design: Design, y: Any, options: ObjectiveOptions, on_support: bool = False
     ) -> None:
-        loss = named_loss(options.loss)
-        if not isinstance(loss, Loss):
-            raise ValueError(
-                f"y has shape {np.shape(y)}, but the multinomial loss needs one label for each "
-                'row. For several labels to a row, use loss="logistic".'
-            )
+        family = family_of(options.loss)
+        loss = family.of_each_target()
         self.design = design = design.by_columns()
         self.options = options
         self.loss = loss
         self.on_support = on_support
         self.penalty = PenaltyOptions(options, design.matrix.shape[1])
         self.targets = (_LocalTargets if design.local else _distributed_targets)(
-            design.matrix, loss, y, options, self.penalty
+            design.matrix, family, y, options, self.penalty
         )
         self.constant = self.targets.census.constants(loss, options.fit_intercept)
         self.shape = len(self.constant), design.shape[1]

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spl1._datafits.survival import is_cox
-from spl1._datafits.target_table import is_table
+from spl1._families import family_of
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.groups import GROUP_NORMS
@@ -43,7 +42,7 @@ class ObjectiveOptions:
         return replace(self, **frames.options_by_position(vars(self), frames.column_labels(X)))
 
     def has_many_targets(self, y: Any) -> bool:
-        return not is_cox(self.loss) and is_table(y)
+        return family_of(self.loss).is_many_targets(y)
 
     def features(self) -> set[str]:
         """What these options ask of a solver, beyond what every solver takes."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,8 @@ from spl1._api.design import Design, design_of
 from spl1._api.options import ObjectiveOptions, PenaltyOptions
 from spl1._datafits.base import Datafit
 from spl1._datafits.covariance import compressed
-from spl1._datafits.cox import CoxDatafit, cox_rows
-from spl1._datafits.losses import Loss
-from spl1._datafits.multinomial import MultinomialDatafit
 from spl1._datafits.separable import SeparableDatafit
-from spl1._datafits.survival import is_cox
-from spl1._datafits.targets import named_loss, prepared_rows
+from spl1._families import Family, family_of
 from spl1._kernels.runtime.indices import union
 from spl1._matrix import Matrix, MatrixView, wide
 from spl1._problem.glm import GLMObjective
@@ -57,6 +54,7 @@ class Setup:
     bounds: tuple[Vector, Vector] | None = None
     used: Columns | None = None
     means: Vector | None = None
+    family: Family | None = None
 
     @property
     def on_gram(self) -> bool:
@@ -133,9 +131,10 @@ class Setup:
 
     def intercept(self, point: Point) -> Any:
         """A point's intercepts. Those of classes are shifted to sum to zero."""
-        if not np.ndim(point.intercept):
-            return float(point.intercept + self.centring(point.support, point.values)[0])
-        return point.intercept - (0 if self.classes is None else point.intercept.mean())
+        intercept = self.family.intercept(point) if self.family else point.intercept
+        if np.ndim(intercept):
+            return intercept.copy()
+        return float(intercept + self.centring(point.support, point.values)[0])
 
 
 def checked_init(coef: Any, shape: tuple[int, ...]) -> Any:
@@ -150,40 +149,25 @@ def checked_init(coef: Any, shape: tuple[int, ...]) -> Any:
 def set_up(X: Any, y: Any, options: ObjectiveOptions) -> Setup:
     """Check one target and the options, and pose the problem with alpha = 1."""
     design = design_of(X, options)
-    if is_cox(options.loss):
-        return _set_up_cox(design, y, options)
-    loss = named_loss(options.loss)
+    family = family_of(options.loss)
     given = y, options.sample_weight, options.offset
     datafit: Datafit
     if design.local:
-        rows, classes = prepared_rows(loss, *given, design.shape[0], options.fit_intercept)
+        rows = family.checked_rows(*given, design.shape[0])
         penalty = PenaltyOptions(options, design.matrix.shape[1])
-        matrix = design.matrix if isinstance(loss, Loss) else design.matrix.by_columns()
-        view = view_for(matrix, rows.weights, options, penalty)
-        if isinstance(loss, Loss):
-            datafit = SeparableDatafit(view, loss, rows, options.fit_intercept)
-        else:
-            assert classes is not None
-            datafit = MultinomialDatafit(view, len(classes), rows, options.fit_intercept)
-        scale = view.scale
+        viewer = partial(view_for, options=options, penalty=penalty)
+        datafit, classes = family.datafit(design.matrix, viewer, rows, options.fit_intercept)
+        scale = datafit.matrix.scale
     else:
         from spl1.distributed._ingest import distributed_datafit
 
-        datafit, classes = distributed_datafit(design.matrix, loss, *given, options.fit_intercept)
+        datafit, classes = distributed_datafit(design.matrix, family, *given, options.fit_intercept)
         penalty = PenaltyOptions(options, datafit.shape[1])
         scale = datafit.scale = column_scale(datafit.rows.column_moments, options, penalty)
     shape = (*datafit.outputs, design.shape[1])
     wide.zeros(shape if shape[-1] > wide.WIDE else (0,))  # be refused now, not after the fit
-    return posed(design, datafit, scale, penalty, options.bounds, classes=classes)
-
-
-def _set_up_cox(design: Design, y: Any, options: ObjectiveOptions) -> Setup:
-    if not design.local:
-        raise ValueError("the Cox loss needs X in one process, as its risk sets span all the rows")
-    rows = cox_rows(y, options.sample_weight, options.offset, design.shape[0])
-    penalty = PenaltyOptions(options, design.matrix.shape[1])
-    view = view_for(design.matrix, rows.rows.weights, options, penalty)
-    return posed(design, CoxDatafit(view, rows), view.scale, penalty, options.bounds)
+    setup = posed(design, datafit, scale, penalty, options.bounds, classes=classes)
+    return replace(setup, family=family)
 
 
 def posed(

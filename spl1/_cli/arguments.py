@@ -1,12 +1,15 @@
 """The commands' options, and their help."""
 
 import argparse
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import spl1
-from spl1._datafits.losses import LOSSES
+from spl1._families import NAMED, PARAMETRISED, Family, built_in
+from spl1._families.rowwise import Rowwise
+from spl1.losses import Loss
 from spl1.solvers._registry import SOLVERS
 
 EXAMPLES = """examples:
@@ -121,9 +124,9 @@ def _model_options(command: Parser) -> Any:
     group = command.add_argument_group("the model")
     group.add_argument(
         "--loss",
-        choices=[*LOSSES, "multinomial"],
-        help="default: logistic for two labels or lists of labels, multinomial for a few whole "
-        "numbers, else squared",
+        type=_loss,
+        help=f"one of {_loss_choices()}. Default: logistic for two labels or lists of labels, "
+        "multinomial for a few whole numbers, else squared",
     )
     solvers = [kind._name for kind in SOLVERS]
     meaning = "default: auto, a proximal Newton method with working sets"
@@ -136,6 +139,36 @@ def _model_options(command: Parser) -> Any:
     group.add_argument("--standardize", action="store_true", help=meaning)
     group.add_argument("--no-intercept", action="store_true", help="fix the intercept at zero")
     return group
+
+
+def named_family(text: str) -> Family:
+    """The family of ``--loss NAME`` or ``--loss NAME:PARAMETER``."""
+    name, _, parameter = text.partition(":")
+    return built_in(name, float(parameter) if parameter else None)
+
+
+def _loss_choices() -> str:
+    """The losses whose y is the one number or label that a row of a LIBSVM file has."""
+    choices = [name for name, family in NAMED.items() if isinstance(family, Rowwise)]
+    for name, kind in PARAMETRISED.items():
+        if issubclass(kind, Loss):
+            choices.append(":".join([name, *map(str.upper, inspect.signature(kind).parameters)]))
+    return ", ".join(choices)
+
+
+def _loss(text: str) -> str:
+    name, colon, _ = text.partition(":")
+    if not any(
+        choice.partition(":")[:2] == (name, colon) for choice in _loss_choices().split(", ")
+    ):
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {_loss_choices()})"
+        )
+    try:
+        named_family(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r}: {error}") from None
+    return text
 
 
 def _base_option(command: Parser, default: str) -> None:

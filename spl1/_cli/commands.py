@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import spl1
 from spl1._cli import cluster, scores
-from spl1._datafits.losses import NUMERIC_LOSSES
+from spl1._cli.arguments import named_family
 from spl1._estimators import (
     ElasticNet,
     ElasticNetCV,
@@ -90,7 +90,12 @@ def path(options: Namespace) -> None:
         figure, image_format = _blank_figure(options.plot)
     X, y, base, loss = _training_data(options, sys.stderr)
     models = spl1.path(
-        X, y, options.alphas, min_ratio=options.min_ratio, loss=loss, **_settings(options)
+        X,
+        y,
+        options.alphas,
+        min_ratio=options.min_ratio,
+        loss=named_family(loss).argument,
+        **_settings(options),
     )
     if options.plot is not None:
         spl1.plot.coefficients(models, base + np.arange(X.shape[1]), ax=figure.subplots())
@@ -146,7 +151,7 @@ def _one_label(options: Namespace, y: NDArray[Any]) -> tuple[Any, str, str]:
     labels = np.unique(y)
     whole = not (labels % 1).any() and np.abs(labels).max() < 2**53
     loss, reason = (options.loss, "") if options.loss else _guess_loss(labels, whole, len(y))
-    if loss in NUMERIC_LOSSES:
+    if not named_family(loss).labelled:
         return y, loss, loss + reason
     if loss in ("logistic", "multinomial"):
         loss = "multinomial" if len(labels) > 2 else "logistic"
@@ -168,7 +173,7 @@ def _one_label(options: Namespace, y: NDArray[Any]) -> tuple[Any, str, str]:
 def _many_labels(options: Namespace, Y: sp.csr_array) -> tuple[Any, str, str]:
     """The same for a multi-label file."""
     loss = options.loss or "logistic"
-    if loss in (*NUMERIC_LOSSES, "multinomial"):
+    if not named_family(loss).labelled or named_family(loss).output_per_class:
         raise ValueError(
             f"{options.data} is multi-label, but the {loss} loss needs one label a row"
         )
@@ -246,7 +251,7 @@ def _settings(options: Namespace) -> dict[str, Any]:
 
 def _estimator(options: Namespace, loss: str, y: Any) -> Any:
     settings = _settings(options)
-    settings["loss"] = loss.replace("multinomial", "logistic")
+    settings["loss"] = named_family(loss.replace("multinomial", "logistic")).argument
     multilabel = y.ndim == 2
     if options.alpha_per_label and not (multilabel and options.alpha is None):
         raise ValueError("--alpha-per-label needs a multi-label file, and no --alpha")
@@ -255,7 +260,7 @@ def _estimator(options: Namespace, loss: str, y: Any) -> Any:
     splitter = KFold
     most_folds = y.shape[0]
     n_jobs = None if multilabel else thread_count()  # many labels fill the cores by themselves
-    if loss in NUMERIC_LOSSES:
+    if not named_family(loss).labelled:
         if options.ovr or options.balanced:
             raise ValueError(f"--ovr and --balanced need classes, but the loss is {loss}")
         plain = ElasticNet

@@ -479,13 +479,5 @@ LOSSES: dict[str, Loss] = {
     "poisson": Poisson(),
     "squared_hinge": SquaredHinge(),
 }
-BINARY_LOSSES = tuple(name for name, loss in LOSSES.items() if loss.binary)
-NUMERIC_LOSSES = tuple(name for name, loss in LOSSES.items() if not loss.binary)
-# The built-in losses that have a parameter. Their public module lets pickles outlive this one.
-FAMILIES = {"huber": Huber, "tweedie": Tweedie}
+# Their public module lets pickles outlive this one.
 Huber.__module__ = Tweedie.__module__ = "spl1.losses"
-
-
-def has_log_link(loss: object) -> bool:
-    """For a loss or its name."""
-    return isinstance(LOSSES.get(loss) if isinstance(loss, str) else loss, LogLink)

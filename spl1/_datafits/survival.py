@@ -14,10 +14,6 @@ from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check
 
 
-def is_cox(loss: Any) -> bool:
-    return isinstance(loss, str) and loss == "cox"
-
-
 class Survival(NamedTuple):
     """Each row's time, whether it ended in the event or was censored, and its stratum's number."""
 
@@ -85,6 +81,8 @@ class Survival(NamedTuple):
 
 
 def checked_survival(y: object, rows: int) -> Survival:
+    if isinstance(y, Survival):
+        return y
     columns = columns_by_role(y)
     for column in columns.values():
         check.one_for_each("y", column, rows, "rows of X")

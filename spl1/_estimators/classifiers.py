@@ -10,18 +10,19 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 
-from spl1._datafits.losses import BINARY_LOSSES, LOSSES, Loss
-from spl1._datafits.targets import unknown_loss
+from spl1._datafits.losses import LOSSES, Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha, Options
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._estimators.data import Data, with_classes
 from spl1._estimators.decomposition import CERTAIN, Decomposition
+from spl1._families import unknown_loss
 from spl1._prediction import collected, mean_prediction, rowwise
 from spl1._results import Fit
 from spl1._runtime.typing import Vector
 from spl1._validation.arguments import checked_choice, is_dask
 from spl1._validation.frames import check_row_order, without_index
 
+BINARY_LOSSES = tuple(name for name, loss in LOSSES.items() if loss.binary)
 TINY = float(np.finfo(float).tiny)
 
 

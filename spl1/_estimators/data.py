@@ -15,7 +15,7 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from spl1._api.design import Design, design_of
 from spl1._api.options import ObjectiveOptions
-from spl1._datafits.survival import Survival, checked_survival, is_cox
+from spl1._datafits.survival import Survival, checked_survival
 from spl1._datafits.target_table import checked_table, is_table
 from spl1._matrix import as_matrix
 from spl1._matrix.ingest import from_sparse_frame
@@ -181,7 +181,7 @@ def training_data(
         return Data(X, design, y, sample_weight, offset, columns=columns, renamed=renamed)
     rows = X.shape[0]
     each = "rows of X"
-    if is_cox(options.loss):
+    if options.loss == "cox":
         y = checked_survival(y, rows).records()
     elif is_table(y):
         y = checked_table(y, rows)

@@ -12,13 +12,13 @@ from spl1._api.design import Design
 from spl1._api.fitting import Controls
 from spl1._api.options import ObjectiveOptions
 from spl1._datafits.cox import CoxRows
-from spl1._datafits.losses import Loss, has_log_link
 from spl1._datafits.survival import Survival
-from spl1._datafits.targets import named_loss, normalised_weights
+from spl1._datafits.targets import normalised_weights
 from spl1._estimators.base import LinearEstimator, Options
 from spl1._estimators.data import Data
 from spl1._estimators.relaxed import refits
 from spl1._estimators.scoring import fold_scorer, scorable_rows, scorer_for
+from spl1._families import family_of
 from spl1._matrix import MatrixView
 from spl1._matrix.kronecker import KroneckerEye
 from spl1._results import Path
@@ -191,8 +191,7 @@ class Fold:
 
     def _score_targets(self, model: Any, held: Data, paths: list[Path], k: int) -> float:
         """The mean of that over many targets."""
-        loss = named_loss(model.loss)
-        assert isinstance(loss, Loss)
+        loss = family_of(model.loss).of_each_target()
         weights = normalised_weights(held.weights, len(self.held_out))
         scores = []
         for targets, z in _predictions(held.design, paths[0], k, self.held_out):
@@ -209,7 +208,7 @@ def _can_be_fitted(model: Any, training: Data) -> bool:
     informative = np.asarray(training.sample_weight) > 0
     if survival := training.survival:
         informative &= survival.events
-    elif not training.many_targets and model.fit_intercept and has_log_link(model.loss):
+    elif not training.many_targets and model.fit_intercept and family_of(model.loss).positive_only:
         informative &= training.y != 0
     return bool(informative.any())
 

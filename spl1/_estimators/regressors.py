@@ -4,17 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
-from spl1._datafits.losses import LOSSES, NUMERIC_LOSSES, Loss, has_log_link
-from spl1._datafits.survival import checked_survival, is_cox
-from spl1._datafits.targets import normalised_weights, unknown_loss
+from spl1._datafits.losses import LOSSES, LogLink, Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha, Options
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._estimators.data import Data
+from spl1._families import NAMED, family_of, unknown_loss
 from spl1._prediction import collected, mean_prediction
 from spl1._results import Fit
 from spl1._runtime.typing import Vector
@@ -62,14 +59,8 @@ class Regressor(RegressorMixin, LinearEstimator):
         float
         """
         check_row_order(X, y, sample_weight=sample_weight, offset=offset)
-        if is_cox(self.loss):
-            z = self._linear(X, without_index(offset))
-            weights = normalised_weights(sample_weight, len(z))
-            return checked_survival(y, len(z)).concordance(z, weights)
-        predictions = self.predict(X, offset=without_index(offset))
-        y = collected(y)
-        y = y.toarray() if sp.issparse(y) else y
-        return float(r2_score(y, predictions, sample_weight=sample_weight))
+        z = collected(self._linear(X, without_index(offset)))
+        return family_of(self.loss).score(collected(y), z, sample_weight)
 
     @property
     def _many_targets(self) -> bool:
@@ -77,7 +68,7 @@ class Regressor(RegressorMixin, LinearEstimator):
 
     def _targets(self, data: Data) -> list[Options]:
         custom = isinstance(self.loss, Loss) and not self.loss.binary
-        if not custom and self.loss not in (names := (*NUMERIC_LOSSES, "cox")):
+        if not custom and self.loss not in (names := [n for n in NAMED if not NAMED[n].labelled]):
             raise unknown_loss(self.loss, names, "a non-binary Loss")
         return [{"y": data.y, "loss": self.loss, "offset": data.offset}]
 
@@ -92,7 +83,7 @@ class Regressor(RegressorMixin, LinearEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = has_log_link(self.loss)
+        tags.target_tags.positive_only = self.loss == "poisson" or isinstance(self.loss, LogLink)
         # Counts may have many targets too, but scikit-learn checks this tag with negative ones.
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags

@@ -17,7 +17,6 @@ from sklearn.metrics import (
     roc_auc_score,
 )
 
-from spl1._datafits.survival import is_cox
 from spl1._estimators.base import LinearEstimator
 from spl1._estimators.data import Data
 from spl1._prediction import collected
@@ -38,7 +37,7 @@ def scorable_rows(data: Data, held_out: Any, present: Any) -> Any:
 
 
 def scorer_for(scoring: Any, loss: Any) -> Any:
-    if not (is_cox(loss) and isinstance(scoring, str)):
+    if not (loss == "cox" and isinstance(scoring, str)):
         return get_scorer(scoring)
     checked_choice("for the Cox loss, scoring", scoring, ["concordance"])
     return _concordance

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spl1._datafits.base import Datafit
-from spl1._datafits.losses import Loss
 from spl1._datafits.multinomial import MultinomialDatafit, SoftmaxSums
 from spl1._datafits.sums import Sums
 from spl1._hessians.base import Hessian
@@ -84,10 +83,9 @@ class DistributedDatafit(Datafit):
         self.fit_intercept = fit_intercept
         self.weighted_rows = rows.summary.rows
         self.scale: Vector | None = None
-        loss = model.loss
-        self._softmax = not isinstance(loss, Loss)
-        if isinstance(loss, Loss):
-            self.take_properties_of(loss)
+        self._softmax = model.family.output_per_class
+        if not self._softmax:
+            self.take_properties_of(model.family.of_each_target())
         else:
             self.quadratic = MultinomialDatafit.quadratic
             self.self_concordant = MultinomialDatafit.self_concordant
@@ -117,11 +115,9 @@ class DistributedDatafit(Datafit):
         return self._scaled(self._rmatmat(vectors, columns), columns)
 
     def initial_intercept(self) -> PerOutput:
-        loss = self.model.loss
         guess = np.zeros(self.outputs)
         if self.fit_intercept:
-            best = loss._best_constant if isinstance(loss, Loss) else np.log
-            guess = best(self._mean_y) - self._mean_offset
+            guess = self.model.family.best_constant(self._mean_y) - self._mean_offset
         return guess if self.outputs else float(guess)
 
     def evaluate(self, state: State | None, change: Image | None, shift: PerOutput) -> State:

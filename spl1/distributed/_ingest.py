@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from spl1._datafits.losses import LOSSES, Loss
+from spl1._datafits.losses import Loss
 from spl1._datafits.target_table import Census, TargetTable
-from spl1._datafits.targets import AnyLoss, Rows
+from spl1._datafits.targets import Rows
+from spl1._families import NAMED, Family
 from spl1._runtime.typing import Columns, Vector
 from spl1.distributed._arrays import trailing_shape
 from spl1.distributed._blocks import located
@@ -24,17 +25,17 @@ from spl1.distributed._tasks import Model
 
 def distributed_datafit(
     X: DistributedMatrix,
-    loss: AnyLoss,
+    family: Family,
     y: Any,
     sample_weight: Any,
     offset: Any,
     fit_intercept: bool,
 ) -> tuple[DistributedDatafit, NDArray[Any] | None]:
     """The datafit of one target, and its classes if the loss has any."""
-    rows = DistributedRows(X, loss, y, sample_weight, offset, fit_intercept)
-    classes = rows.summary.classes
-    outputs = () if isinstance(loss, Loss) else (len(classes),)  # type: ignore[arg-type]
-    return _datafit(rows, Model(loss, X.shape[1], outputs), rows.encoded, fit_intercept), classes
+    rowwise = family.by_blocks()
+    rows = DistributedRows(X, rowwise, y, sample_weight, offset, fit_intercept)
+    model = Model(rowwise, X.shape[1], rowwise.outputs(rows.summary))
+    return _datafit(rows, model, rows.encoded, fit_intercept), rows.summary.classes
 
 
 def _datafit(
@@ -54,14 +55,16 @@ class DistributedTargets:
     scale: Vector | None = None
 
     def __init__(
-        self, X: DistributedMatrix, loss: Loss, y: Any, sample_weight: Any, offset: Any
+        self, X: DistributedMatrix, family: Family, y: Any, sample_weight: Any, offset: Any
     ) -> None:
-        self.loss = loss
+        self.family = family.by_blocks()
+        self.loss = loss = family.of_each_target()
         self.sparse = sp.issparse(getattr(y, "_meta", y))
         self.rows_at_once = X.tallest
         # The weights are those of any one target.
         zeros = da.zeros(X.shape[0], chunks=(X.array.chunks[0],))
-        self.rows = DistributedRows(X, LOSSES["squared"], zeros, sample_weight, None, False)
+        squared = NAMED["squared"].by_blocks()
+        self.rows = DistributedRows(X, squared, zeros, sample_weight, None, False)
         if trailing_shape(y) == (0,):
             raise ValueError(f"y has shape {y.shape}, but needs a column")
         offsets = () if trailing_shape(offset) in ((), (1,)) else trailing_shape(y)
@@ -71,7 +74,7 @@ class DistributedTargets:
 
     def datafit(self, targets: Columns, fit_intercept: bool, separate: bool) -> DistributedDatafit:
         outputs = () if len(targets) == 1 else targets.shape
-        model = Model(self.loss, self.rows.X.shape[1], outputs, separate)
+        model = Model(self.family, self.rows.X.shape[1], outputs, separate)
         encoded = WorkerValue(batch, self.loss, self.rows.encoded, self._given, targets)
         datafit = _datafit(self.rows, model, encoded, fit_intercept)
         datafit.scale = self.scale

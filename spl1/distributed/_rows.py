@@ -8,9 +8,8 @@ import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._datafits import targets
-from spl1._datafits.losses import Loss
-from spl1._datafits.targets import AnyLoss, Rows, Summary
+from spl1._datafits.targets import Rows
+from spl1._families.rowwise import Rowwise, Summary
 from spl1._matrix.views import checked_norms
 from spl1._runtime.typing import Vector
 from spl1._validation import arguments as check
@@ -22,7 +21,7 @@ from spl1.distributed._rounds import WorkerValue
 
 
 class DistributedRows:
-    """The three stages of `_datafits/targets.py`, and what follows from X and the weights alone.
+    """The three stages of `_families/rowwise.py`, and what follows from X and the weights alone.
 
     Attributes
     ----------
@@ -32,7 +31,7 @@ class DistributedRows:
     def __init__(
         self,
         X: DistributedMatrix,
-        loss: AnyLoss,
+        family: Rowwise,
         y: Any,
         sample_weight: Any,
         offset: Any,
@@ -41,16 +40,16 @@ class DistributedRows:
         if sp.issparse(y):
             raise ValueError("y must be a dense vector, not a sparse matrix")
         self.X = X
-        offsets = () if isinstance(loss, Loss) else trailing_shape(offset)
+        offsets = trailing_shape(offset) if family.output_per_class else ()
         given = (
             X.dealt(pieces("y", y, X)),
             X.dealt(pieces("sample_weight", sample_weight, X)),
             X.dealt(pieces("offset", offset, X, offsets)),
         )
-        checked = X.shards.placed(check_rows, loss, X.dealt(X.spans), *given)
-        found = X.shards.ask(operator.add, summarise, loss, checked)
-        self.summary = targets.merged_summary(loss, found, fit_intercept)
-        self.encoded = WorkerValue(encode, loss, checked, self.summary)
+        checked = X.shards.placed(check_rows, family, X.dealt(X.spans), *given)
+        found = X.shards.ask(operator.add, summarise, family, checked)
+        self.summary = family.merged(found, fit_intercept)
+        self.encoded = WorkerValue(encode, family, checked, self.summary)
 
     @cached_property
     def norms(self) -> Vector:
@@ -80,23 +79,23 @@ def pieces(name: str, values: Any, X: DistributedMatrix, shape: tuple[int, ...] 
     return [values[start:stop] for start, stop in X.spans]
 
 
-def check_rows(loss: AnyLoss, spans: list[tuple[int, int]], *given: list[Any]) -> list[Rows]:
+def check_rows(family: Rowwise, spans: list[tuple[int, int]], *given: list[Any]) -> list[Rows]:
     blocks = []
     for (start, stop), y, weights, offset in zip(spans, *given, strict=True):
         try:
-            blocks.append(targets.checked_rows(loss, y, weights, offset, stop - start))
-            targets.summarised(loss, blocks[-1])  # so that a third class is blamed on its block
+            blocks.append(family.checked_rows(y, weights, offset, stop - start))
+            family.summarised(blocks[-1])  # so that a third class is blamed on its block
         except ValueError as error:
             raise located(error, start, stop) from None
     return blocks
 
 
-def summarise(loss: AnyLoss, blocks: list[Rows]) -> list[Summary]:
-    return [targets.summarised(loss, rows) for rows in blocks]
+def summarise(family: Rowwise, blocks: list[Rows]) -> list[Summary]:
+    return [family.summarised(rows) for rows in blocks]
 
 
-def encode(loss: AnyLoss, blocks: list[Rows], summary: Summary) -> Rows:
-    return joined([targets.encoded_rows(loss, rows, summary) for rows in blocks])
+def encode(family: Rowwise, blocks: list[Rows], summary: Summary) -> Rows:
+    return joined([family.encoded(rows, summary) for rows in blocks])
 
 
 def joined(blocks: list[Rows]) -> Rows:

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.losses import Loss
 from spl1._datafits.multinomial import MultinomialDatafit, SoftmaxSums
-from spl1._datafits.separable import SeparableDatafit
-from spl1._datafits.targets import AnyLoss, Rows
+from spl1._datafits.targets import Rows
+from spl1._families.rowwise import Rowwise
 from spl1._kernels.losses import pointwise
 from spl1._kernels.matrix.shard import Products
 from spl1._matrix import MatrixView
@@ -33,7 +32,7 @@ class Image(NamedTuple):
 class Model(NamedTuple):
     """What a datafit is, apart from its rows."""
 
-    loss: AnyLoss
+    family: Rowwise
     width: int
     outputs: tuple[int, ...] = ()
     separate_targets: bool = False
@@ -41,9 +40,8 @@ class Model(NamedTuple):
     def datafit(self, X: MatrixView, rows: Rows, fit_intercept: bool = False) -> LocalDatafit:
         """The local datafit. The offsets are left to z, and by default the intercepts too."""
         rows = rows._replace(offset=None)
-        if isinstance(self.loss, Loss):
-            return SeparableDatafit(X, self.loss, rows, fit_intercept, self.separate_targets)
-        return MultinomialDatafit(X, self.outputs[0], rows, fit_intercept)
+        separate = self.separate_targets
+        return self.family.block_datafit(X, rows, self.outputs, fit_intercept, separate)
 
 
 class Local:

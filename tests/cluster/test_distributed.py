@@ -19,6 +19,7 @@ from sklearn.datasets import dump_svmlight_file
 import spl1
 from spl1._datafits.losses import LOSSES
 from spl1._datafits.targets import Rows
+from spl1._families import NAMED
 from spl1._hessians.workspace import Workspace
 from spl1._runtime.threads import thread_count, usable_cores
 from spl1.distributed import (
@@ -169,7 +170,7 @@ def test_a_gram_matrix_sums_repeated_entries():
     rng = np.random.default_rng(0)
     arrays = rng.random(300), rng.integers(0, 5, 300), np.arange(0, 301, 6)
     X, weights = sp.csr_array(arrays, (50, 5)), rng.random(50)
-    local = _tasks.Local(_tasks.Model(LOSSES["squared"], 5), Rows(np.zeros(50), weights, None), [X])
+    local = _tasks.Local(_tasks.Model(NAMED["squared"], 5), Rows(np.zeros(50), weights, None), [X])
     columns = np.array([4, 0, 2])
     tail, _ = _gram.sum_tail(local, np.zeros(50), columns, 1, np.zeros(3), np.ones(3))
     A = X.toarray()[:, columns]

@@ -1,0 +1,52 @@
+"""From `loss=` to its family. The estimators, model files and command line all read this."""
+
+import inspect
+from collections.abc import Iterable
+from dataclasses import is_dataclass
+
+from spl1 import losses
+from spl1._datafits.losses import LOSSES, Loss
+from spl1._families.base import Family
+from spl1._families.cox import CoxFamily
+from spl1._families.labels import MULTINOMIAL, Binary
+from spl1._families.rowwise import Numeric
+
+
+def _separable(name: str | None, argument: str | Loss, loss: Loss) -> Family:
+    return (Binary if loss.binary else Numeric)(name, argument, loss)
+
+
+NAMED: dict[str, Family] = {name: _separable(name, name, loss) for name, loss in LOSSES.items()}
+NAMED |= {"multinomial": MULTINOMIAL, "cox": CoxFamily("cox", "cox")}
+
+# A built-in loss with a parameter is a dataclass of one field, which `spl1.losses` exports.
+PARAMETRISED: dict[str, type] = {
+    name.lower(): vars(losses)[name] for name in losses.__all__ if is_dataclass(vars(losses)[name])
+}
+_NAMES = {kind: name for name, kind in PARAMETRISED.items()}
+
+
+def family_of(loss: object) -> Family:
+    """The family that a caller's `loss=` stands for."""
+    if isinstance(loss, str) and loss in NAMED:
+        return NAMED[loss]
+    if isinstance(loss, Loss):
+        return _separable(_NAMES.get(type(loss)), loss, loss)
+    raise unknown_loss(loss, NAMED, "a Loss object")
+
+
+def built_in(name: str, parameter: object = None) -> Family:
+    """The family that has this `name` and `parameter`."""
+    if name in PARAMETRISED and (parameter is not None or name not in NAMED):
+        return family_of(PARAMETRISED[name](parameter))
+    return family_of(name)
+
+
+def unknown_loss(loss: object, names: Iterable[str], objects: str) -> ValueError:
+    """The error for a loss that is none of these."""
+    message = f"loss must be one of {', '.join(map(repr, names))} or {objects}, not {loss!r}"
+    for name, kind in PARAMETRISED.items():
+        if loss is kind or (isinstance(loss, str) and loss.lower() == name and name not in NAMED):
+            (parameter,) = inspect.signature(kind).parameters
+            message += f". It has a parameter: pass spl1.losses.{kind.__name__}({parameter})"
+    return ValueError(message)

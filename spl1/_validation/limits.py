@@ -1,0 +1,15 @@
+"""The stated limits on the size of a job. docs/limits.md lists them, with their reasons."""
+
+MOST_TARGETS = 2**24  # or labels: the columns of y. The largest public sets have three million.
+MOST_CLASSES = 2**20
+MOST_ROWS_BY_CLASSES = 2**34  # in one process. The multinomial loss holds several such tables.
+MOST_ALPHAS = 10**6
+MOST_FOLDS = 10**5
+MOST_COEFFICIENTS = 2**36  # of a dense model in a file, zeros included: 512 GiB
+
+
+def check_limit(owner: str, count: int, what: str, most: int, advice: str = "") -> None:
+    """Refuse a count above its limit, as in "cv has 200,000 folds, and the limit is 100,000"."""
+    if count > most:
+        message = f"{owner} has {count:,} {what}, and the limit is {most:,}"
+        raise ValueError(f"{message}: {advice}" if advice else message)
