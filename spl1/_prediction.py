@@ -37,7 +37,11 @@ def rowwise(function: Callable[[Any], Any], array: Any) -> Any:
 
 def collected(values: Any) -> Any:
     """The values in this process, if they are Dask's. Sparse blocks stay sparse."""
-    return values.compute() if check.is_dask(values) else values
+    if not check.is_dask(values):
+        return values
+    from spl1.distributed._arrays import computed
+
+    return computed(values)
 
 
 def mean_prediction(loss: str | Loss | None, z: Vector) -> Vector:

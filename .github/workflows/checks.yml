@@ -25,7 +25,7 @@ jobs:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
-          python-version: "3.x"
+          python-version: "3.14" # the newest that CVXPY has wheels for
       - run: brew install libomp
       - run: MESON_ARGS="-Dlibomp=$(brew --prefix libomp)" ./run tests
 
@@ -35,7 +35,7 @@ jobs:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
-          python-version: "3.x"
+          python-version: "3.14" # the newest that CVXPY has wheels for
       - run: python -m pip install --upgrade pip
       - run: python -m pip install --verbose . --group test -Csetup-args=--vsenv
       - run: pytest --numprocesses=2 --dist=loadfile

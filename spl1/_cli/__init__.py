@@ -4,9 +4,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from spl1._cli.arguments import parser
+from spl1._io.names import redacted
 
 # What a shell reports for a command that SIGINT or SIGPIPE ended.
 INTERRUPTED = 130
@@ -50,9 +50,9 @@ def _drop_output() -> None:
 
 
 def _fail(cause: object) -> int:
-    print("spl1: error:", *str(cause).split(), file=sys.stderr)
+    print("spl1: error:", *map(redacted, str(cause).split()), file=sys.stderr)
     return 1
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print("spl1: warning:", *str(message).split(), file=sys.stderr)

@@ -4,11 +4,12 @@ import argparse
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import spl1
 from spl1._families import NAMED, PARAMETRISED, Family, built_in
 from spl1._families.rowwise import Rowwise
+from spl1._io.names import redacted
 from spl1.losses import Loss
 from spl1.solvers._registry import SOLVERS
 
@@ -20,10 +21,12 @@ EXAMPLES = """examples:
 
 'spl1 COMMAND --help' lists a command's options."""
 DATA = "a LIBSVM file, plain or compressed with gzip, bzip2 or xz"
+DEFAULT_PARAMETERS = {"huber": "huber:1", "tweedie": "tweedie:1.5"}
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = " ".join(map(redacted, message.split()))
         self.exit(2, f"spl1: error: {message} (see '{self.prog} --help')\n")
 
 
@@ -107,7 +110,7 @@ def _path(command: Parser) -> None:
     _model_options(command)
 
 
-def _model_options(command: Parser) -> Any:
+def _model_options(command: Parser) -> argparse._ArgumentGroup:
     _base_option(command, "1, unless an index 0 occurs")
     command.add_argument(
         "--multilabel",
@@ -157,6 +160,7 @@ def _loss_choices() -> str:
 
 
 def _loss(text: str) -> str:
+    text = DEFAULT_PARAMETERS.get(text, text)
     name, colon, _ = text.partition(":")
     if not any(
         choice.partition(":")[:2] == (name, colon) for choice in _loss_choices().split(", ")
@@ -177,13 +181,18 @@ def _base_option(command: Parser, default: str) -> None:
 
 
 def _option(
-    group: Any, flag: str, value: str, kind: Any, meaning: str, default: Any = None
+    group: argparse._ActionsContainer,
+    flag: str,
+    value: str,
+    kind: Callable[[str], object],
+    meaning: str,
+    default: object = None,
 ) -> None:
     group.add_argument(flag, metavar=value, type=kind, help=meaning, default=default)
 
 
-def _number(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+def _number(kind: type, low: float, high: float = math.inf) -> Callable[[str], float]:
+    def convert(text: str) -> float:
         try:
             if low <= (value := kind(text)) <= high and value != math.inf:
                 return value

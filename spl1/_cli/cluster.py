@@ -4,11 +4,16 @@ import logging
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import spl1
 from spl1._runtime.threads import thread_count
 from spl1._validation.arguments import is_dask
+
+if TYPE_CHECKING:
+    from distributed import LocalCluster
+
+    from spl1.distributed._svmlight import Dataset, Labels
 
 # A worker with less could not hold Python, the libraries and a block.
 LEAST_MEMORY = 400 * 10**6
@@ -41,7 +46,7 @@ def connected(options: Namespace) -> Iterator[None]:
             ) from None
 
 
-def _one_worker(memory: str) -> Any:
+def _one_worker(memory: str) -> "LocalCluster":
     from dask.utils import parse_bytes
     from distributed import LocalCluster
 
@@ -62,12 +67,20 @@ def _one_worker(memory: str) -> Any:
     )
 
 
-def read(options: Namespace, labels: Any) -> tuple[Any, Any, int, int]:
-    """X on the workers, y in this process, the base and the number of entries."""
+def read(options: Namespace, labels: "Labels") -> "Dataset":
+    """The training data, with X on the workers and y in this process."""
+    from spl1.distributed._arrays import computed
     from spl1.distributed._svmlight import Shapes, read_dataset
 
-    X, y, base, entries = read_dataset(options.data, labels, Shapes(options.base))
-    return X, y.compute(), base, entries
+    data = read_dataset(options.data, labels, Shapes(options.base))
+    return data._replace(y=computed(data.y))
+
+
+def reads(options: Namespace, path: str) -> bool:
+    """Whether this existing file is among the training data."""
+    from spl1.distributed._svmlight import is_read_from
+
+    return is_read_from(options.data, path)
 
 
 def applied(predict: Callable[[Any], Any], X: Any) -> Any:

@@ -1,6 +1,5 @@
 """``spl1 fit``, ``spl1 predict`` and ``spl1 path``."""
 
-import glob
 import io
 import os
 import sys
@@ -16,7 +15,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._cli import cluster, scores
+from spl1._cli import cells, cluster, scores
 from spl1._cli.arguments import named_family
 from spl1._estimators import (
     ElasticNet,
@@ -26,9 +25,11 @@ from spl1._estimators import (
 )
 from spl1._estimators.search import mean_and_error
 from spl1._io.atomic import writable_target, write_atomically
+from spl1._io.labels import check_no_stray_label
+from spl1._io.names import local_matches, redacted
 from spl1._io.other_formats import EXPECTED
 from spl1._io.svmlight import Dataset, read_dataset
-from spl1._matrix.wide import as_sparse, is_wide
+from spl1._matrix.wide import as_sparse
 from spl1._runtime.threads import thread_count, usable_cores
 
 MOST_GUESSED_CLASSES = 100  # more whole numbers than this are likelier years or counts
@@ -41,7 +42,7 @@ def run(options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> None:
-    _check_output(options.output, options.data)
+    _check_output(options, options.output)
     X, y, base, loss = _training_data(options, sys.stdout)
     model = _estimator(options, loss, y)
     began = time.perf_counter()
@@ -69,24 +70,44 @@ def predict(options: Namespace) -> None:
         raise ValueError(
             f"--probabilities needs a loss that gives them, which {model.loss} does not"
         )
-    X, y = _new_data(options, base, model)
+    data = _new_data(options, base, model)
+    X, y = data.X, data.y
     predictions = model.predict(X)
     sys.stdout.writelines(f"{line}\n" for line in _prediction_lines(options, model, X, predictions))
     sys.stdout.flush()
-    labelled = np.full(X.shape[0], y.nnz > 0) if sp.issparse(y) else ~np.isnan(y)
+    labelled = np.full(X.shape[0], y.size > 0) if sp.issparse(y) else ~np.isnan(y)
     if not labelled.any():
         _say("score", "none, since the rows start with index:value and not a label", sys.stderr)
     elif sp.issparse(y):
         print(*_scores(model, X, y, predictions), sep="\n", file=sys.stderr)
-    elif predictions.ndim == 1 and predictions.dtype != object and model.loss != "cox":
+    elif data.rounding and hasattr(model, "classes_"):
+        _say("score", f"none. {data.rounding}", sys.stderr)
+    elif predictions.dtype.kind in "OSU":
+        _say("score", "none, since the model's classes are text and not numbers", sys.stderr)
+    elif predictions.ndim == 1 and model.loss != "cox":
         if not labelled.all():
             _say("score", f"of the rows with a label, {labelled.sum():,} of {len(y):,}", sys.stderr)
+        if hasattr(model, "classes_"):
+            _note_unknown_labels(y[labelled], model.classes_)
         print(*_scores(model, X, y[labelled], predictions[labelled]), file=sys.stderr)
+
+
+def _note_unknown_labels(y: NDArray[Any], classes: NDArray[Any]) -> None:
+    if len(unknown := y[~np.isin(y, classes)]):
+        note = (
+            f"{len(unknown):,} rows have a label that the model lacks, such as {_shown(unknown[0])}"
+            f": its classes go from {_shown(classes[0])} to {_shown(classes[-1])}"
+        )
+        _say("labels", note, sys.stderr)
+
+
+def _shown(label: float) -> str:
+    return str(label).removesuffix(".0")
 
 
 def path(options: Namespace) -> None:
     if options.plot is not None:
-        _check_output(options.plot, options.data)
+        _check_output(options, options.plot)
         figure, image_format = _blank_figure(options.plot)
     X, y, base, loss = _training_data(options, sys.stderr)
     models = spl1.path(
@@ -111,10 +132,15 @@ def _say(topic: str, text: str, stream: Any = None) -> None:
     print(f"{topic:<10} {text}", file=stream, flush=True)
 
 
-def _check_output(output: str, data: str) -> None:
+def _check_output(options: Namespace, output: str) -> None:
     """Refuse before the work is done, not after."""
-    inputs = [data] if os.path.exists(data) else glob.glob(data)
-    if writable_target(output).exists() and any(os.path.samefile(output, i) for i in inputs):
+    if not writable_target(output).exists():
+        return
+    if cluster.is_wanted(options):
+        is_input = cluster.reads(options, output)
+    else:
+        is_input = any(os.path.samefile(output, name) for name in local_matches(options.data))
+    if is_input:
         raise ValueError(f"{output} is the input: name another file to write")
 
 
@@ -131,24 +157,34 @@ def _blank_figure(name: str) -> tuple[Any, str]:
 def _training_data(options: Namespace, report: Any) -> tuple[Any, Any, int, str]:
     """X, y, the base and the loss."""
     labels: Any = "several" if options.multilabel else "detect"
+    data: Any
     if cluster.is_wanted(options):
-        X, y, base, entries = cluster.read(options, labels)
+        data = cluster.read(options, labels)
+        entries = data.entries
+        options.data = redacted(options.data)  # from here on it serves only messages
     else:
         data = read_dataset(options.data, labels, base=options.base)
-        X, y, base, entries = data.X, data.y, data.base, data.X.nnz
+        entries = data.X.nnz
+    X, y, base = data.X, data.y, data.base
     rows, columns = X.shape
     if not columns:
         raise ValueError(f"{options.data}: no row has a feature. {EXPECTED}")
-    y, loss, description = (_many_labels if y.ndim == 2 else _one_label)(options, y)
+    if y.ndim == 2:
+        y, loss, description = _many_labels(options, y, data.has_header)
+    else:
+        y, loss, description = _one_label(options, y, data.rounding)
     shape = f"{rows:,} rows, {columns:,} columns from index {base}, {entries:,} entries"
     _say("data", shape, report)
     _say("loss", description, report)
     return X, y, base, loss
 
 
-def _one_label(options: Namespace, y: NDArray[Any]) -> tuple[Any, str, str]:
+def _one_label(options: Namespace, y: NDArray[Any], rounding: str | None) -> tuple[Any, str, str]:
     """y, the loss and a description of it."""
     labels = np.unique(y)
+    may_be_classes = named_family(options.loss).labelled if options.loss else len(labels) <= MOST_GUESSED_CLASSES
+    if rounding and may_be_classes:
+        raise ValueError(f"{rounding}: renumber the classes, or give --loss squared for quantities")
     whole = not (labels % 1).any() and np.abs(labels).max() < 2**53
     loss, reason = (options.loss, "") if options.loss else _guess_loss(labels, whole, len(y))
     if not named_family(loss).labelled:
@@ -156,7 +192,8 @@ def _one_label(options: Namespace, y: NDArray[Any]) -> tuple[Any, str, str]:
     if loss in ("logistic", "multinomial"):
         loss = "multinomial" if len(labels) > 2 else "logistic"
     if not whole and len(labels) > 2:
-        raise ValueError(f"the {loss} loss needs classes, but the labels are not whole numbers")
+        cause = "the labels are not whole numbers below 2^53"
+        raise ValueError(f"the {loss} loss needs classes, but {cause}")
     binary_only = loss != "multinomial" and len(labels) > 2
     if binary_only and options.command == "path":
         raise ValueError(
@@ -170,8 +207,8 @@ def _one_label(options: Namespace, y: NDArray[Any]) -> tuple[Any, str, str]:
     return y.astype(np.int64) if whole else y, loss, name + reason
 
 
-def _many_labels(options: Namespace, Y: sp.csr_array) -> tuple[Any, str, str]:
-    """The same for a multi-label file."""
+def _many_labels(options: Namespace, Y: sp.csr_array, declared: bool) -> tuple[Any, str, str]:
+    """The same for a multi-label file, whose first line may have `declared` its labels."""
     loss = options.loss or "logistic"
     if not named_family(loss).labelled or named_family(loss).output_per_class:
         raise ValueError(
@@ -179,16 +216,13 @@ def _many_labels(options: Namespace, Y: sp.csr_array) -> tuple[Any, str, str]:
         )
     if not Y.nnz:
         raise ValueError(f"{options.data}: no row has a label, so there is nothing to learn")
-    if is_wide(Y.shape[1], Y.nnz):
-        raise ValueError(
-            f"{options.data} numbers its labels up to {Y.shape[1] - 1:,}, and each number would "
-            "get a model: renumber them from 0"
-        )
+    if not declared:
+        check_no_stray_label(Y)
     each = f"{Y.shape[1]:,} labels, of which a row has {Y.nnz / Y.shape[0]:.3g} on average"
     return Y, loss, f"{loss}, for each of {each}"
 
 
-def _new_data(options: Namespace, model_base: int | None, model: Any) -> tuple[Any, Any]:
+def _new_data(options: Namespace, model_base: int | None, model: Any) -> Dataset:
     """X with the model's columns, and y: sparse, or with NaN for each row that has no label."""
     base = model_base if options.base is None else options.base
     labels: Any = "optional_several" if getattr(model, "_label_table", None) else "optional"
@@ -198,12 +232,22 @@ def _new_data(options: Namespace, model_base: int | None, model: Any) -> tuple[A
         _check_base(options.data, data, model_base)
     if data.n_blank_rows and data.y.ndim == 1:
         _say("rows", f"each blank line ({data.n_blank_rows:,}) is a row of zeros", sys.stderr)
-    return data.X, data.y
+    return data
 
 
 def _check_base(name: str, data: Dataset, model_base: int | None) -> None:
     """Look for signs that the file counts its columns otherwise than the training file did."""
     width = data.X.shape[1]
+    if (
+        model_base is None
+        and data.smallest > 0
+        and 0 < data.largest < width
+        and not data.has_header
+    ):
+        raise ValueError(
+            f"the model does not record the index of its first column, and {name} fits either: "
+            "give --base 0 or --base 1, or pass base to spl1.save"
+        )
     if model_base is None:
         note = f"{data.base}, a guess: the model does not record one (see --base)"
         _say("base", note, sys.stderr)
@@ -225,10 +269,12 @@ def _check_base(name: str, data: Dataset, model_base: int | None) -> None:
 
 def _guess_loss(labels: NDArray[Any], whole: bool, rows: int) -> tuple[str, str]:
     if len(labels) == 1:
-        raise ValueError(f"every row has the label {labels[0]:g}, so there is nothing to learn")
+        raise ValueError(
+            f"every row has the label {_shown(labels[0])}, so there is nothing to learn"
+        )
     if len(labels) == 2:
         loss = "logistic"
-        seen = f"are {labels[0]:g} and {labels[1]:g}"
+        seen = f"are {_shown(labels[0])} and {_shown(labels[1])}"
     elif whole and len(labels) <= min(MOST_GUESSED_CLASSES, rows / 2):
         loss = "multinomial"
         seen = f"are {len(labels)} whole numbers"
@@ -326,20 +372,23 @@ def _prediction_lines(options: Namespace, model: Any, X: Any, predictions: Any) 
         k = min(options.top or max(scores.RANKS), len(model.classes_))
         for labels, chances in zip(*model.predict_top(X, k), strict=True):
             if options.probabilities:
-                yield " ".join(map("{}:{:.6g}".format, labels.tolist(), chances.tolist()))
+                pairs = zip(labels.tolist(), chances.tolist(), strict=True)
+                yield " ".join(cells.cell(label, " ", f":{chance:.6g}") for label, chance in pairs)
             else:
-                yield ",".join(map(str, labels.tolist()))
+                yield cells.line(labels.tolist())
     elif sp.issparse(predictions):
         for labels in np.split(predictions.indices, predictions.indptr[1:-1]):
             yield ",".join(map(str, labels.tolist()))
     elif options.probabilities:
-        _say("columns", " ".join(["label", *(f"P({c})" for c in model.classes_)]), sys.stderr)
+        _say(
+            "columns", cells.line(["label", *(f"P({c})" for c in model.classes_)], " "), sys.stderr
+        )
         for label, row in zip(predictions.tolist(), model.predict_proba(X), strict=True):
-            yield " ".join([str(label), *map("{:.6g}".format, row.tolist())])
+            yield " ".join([cells.cell(label, " "), *map("{:.6g}".format, row.tolist())])
     elif predictions.ndim == 2:
         yield from (" ".join(map(str, row.tolist())) for row in predictions)
     else:
-        yield from map(str, predictions.tolist())
+        yield from map(cells.cell, predictions.tolist())
 
 
 def _scores(model: Any, X: Any, y: Any, predictions: Any) -> list[str]:

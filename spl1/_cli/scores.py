@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from sklearn.metrics import f1_score, r2_score
 
 RANKS = (1, 3, 5)  # at which the Extreme Classification repository reports precision
 
@@ -16,7 +17,7 @@ def accuracy(y: NDArray[Any], predictions: NDArray[Any]) -> str:
 
 def squared_error(y: NDArray[Any], predictions: NDArray[Any]) -> str:
     error = np.mean((y - predictions) ** 2)
-    explained = f", R^2 {1 - error / y.var():.4f}" if np.ptp(y) else ""
+    explained = f", R^2 {r2_score(y, predictions):.4f}" if np.ptp(y) and np.isfinite(error) else ""
     return f"mean squared error {error:.6g}{explained}"
 
 
@@ -33,9 +34,13 @@ def f1(Y: sp.csr_array, predicted: sp.csr_array) -> str:
 
     That mean is over the labels that occur or are predicted. Y may have some that the model lacks.
     """
-    known = min(Y.shape[1], predicted.shape[1])
-    hits = Y[:, :known].multiply(predicted[:, :known]).tocoo().col
-    labels, totals = np.unique(np.r_[Y.indices, predicted.indices], return_counts=True)
-    own_hits = np.bincount(labels.searchsorted(hits), minlength=len(labels))
-    micro = 2 * len(hits) / totals.sum()
-    return f"micro F1 {micro:.2%}, macro F1 {np.mean(2 * own_hits / totals):.2%}"
+    labels = np.union1d(Y.indices, predicted.indices)
+    # Only those labels are kept. With one column more, even a single label counts as a table.
+    shape = Y.shape[0], len(labels) + 1
+    true, found = (
+        sp.csr_array((each.data, labels.searchsorted(each.indices), each.indptr), shape, dtype=int)
+        for each in (Y, predicted)
+    )
+    kept = np.arange(len(labels))
+    micro, macro = (f1_score(true, found, labels=kept, average=kind) for kind in ("micro", "macro"))
+    return f"micro F1 {micro:.2%}, macro F1 {macro:.2%}"

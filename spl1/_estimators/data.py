@@ -75,7 +75,7 @@ class Data:
 
     def class_totals(self, weights: Vector | None) -> Vector:
         assert self.classes is not None
-        return np.asarray(np.bincount(self.y, weights, len(self.classes)))
+        return collected(np.bincount(self.y, weights, len(self.classes)))
 
     def targets(self, chosen: slice) -> Vector:
         """Some of many targets, as a table of shape (targets, rows)."""
@@ -202,7 +202,7 @@ def with_classes(data: Data, class_weight: Any) -> Data:
         if class_weight is not None:
             raise ValueError("class_weight is not supported for multi-label data")
         return data
-    classes = np.asarray(np.unique(data.y))
+    classes = collected(np.unique(data.y))
     places = rowwise(classes.searchsorted, data.y)
     if len(classes) == 1:
         raise ValueError(f"y needs two classes or more, but has 1 class: {classes.tolist()[0]!r}")

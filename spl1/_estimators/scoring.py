@@ -87,7 +87,7 @@ def _score_targets(
         return float(scorer(_predicting_here(model), rows.X, y, **weights))
     # The scorer itself would take two labels for two classes, and drop a column.
     method = next(getattr(model, name) for name in methods if hasattr(model, name))
-    values = np.asarray(method(rows.X))
+    values = np.asarray(collected(method(rows.X)))
     if metric in (log_loss, brier_score_loss):  # these would take a row's labels for its classes
         y = y.ravel()
         weights = {name: each.repeat(values.shape[1]) for name, each in weights.items()}

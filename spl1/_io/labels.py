@@ -6,7 +6,8 @@ from scipy import sparse
 
 from spl1._io.other_formats import advice
 from spl1._io.rows import INT32_MAX, Rows
-from spl1._kernels.io.svmlight import BLANK_LINE, LABEL_RULE, MAX_INDEX, MalformedLine
+from spl1._kernels.io.svmlight import LABEL_RULE, MAX_INDEX, MalformedLine
+from spl1._validation.limits import MOST_ABSENT_FOR_EACH, MOST_ABSENT_LABELS
 
 
 def optional_labels(rows: Rows) -> tuple[Rows, NDArray[np.float64]]:
@@ -14,19 +15,18 @@ def optional_labels(rows: Rows) -> tuple[Rows, NDArray[np.float64]]:
 
     Where no row has a label, a blank line is the only way to write a row of zeros, and is kept.
     """
-    blank = rows.label_counts < 0
-    if rows.labels.size or blank.all():
-        rows = rows.without(blank)
+    if rows.lines.size and not rows.labels.size:
+        rows = rows.with_empty_rows(np.concatenate([rows.spaces, rows.blanks]))
     y = np.full(rows.lines.size, np.nan)
     y[rows.label_counts == 1] = rows.labels
     return rows, y
 
 
-def required_labels(rows: Rows) -> tuple[Rows, NDArray[np.float64]]:
-    """Return the true rows and their labels, of which each must have one."""
+def required_labels(rows: Rows) -> NDArray[np.float64]:
+    """Return the labels, of which each row must have one."""
     if (unlabelled := rows.lines[rows.label_counts == 0]).size:
         raise MalformedLine(int(unlabelled[0]), f"there is no label: {LABEL_RULE}")
-    return optional_labels(rows)
+    return rows.labels
 
 
 def label_sets(
@@ -34,7 +34,7 @@ def label_sets(
 ) -> tuple[Rows, sparse.csr_array]:
     """Return the true rows and their indicator matrix, in which label k is column k."""
     # scikit-learn writes a row with neither labels nor features as a line of one space.
-    rows = rows.without(rows.label_counts == BLANK_LINE)
+    rows = rows.with_empty_rows(rows.spaces)
     invalid = (rows.labels < 0) | (rows.labels > MAX_INDEX) | (rows.labels % 1 != 0)
     cause = f"is not a whole number from 0 to {MAX_INDEX:,}, as those of a multi-label file must be"
     _refuse_labels(rows, invalid, f"{cause}; decimal commas must become points")
@@ -86,8 +86,20 @@ def is_multilabel(rows: Rows) -> bool:
     )
 
 
+def check_no_stray_label(Y: sparse.csr_array) -> None:
+    """Refuse a numbering of labels that is nearly all unused, as a stray label makes it."""
+    present = len(np.unique(Y.indices))
+    if Y.shape[1] - present > max(MOST_ABSENT_LABELS, MOST_ABSENT_FOR_EACH * present):
+        row = Y.indptr.searchsorted(Y.indices.argmax(), side="right")
+        raise ValueError(
+            f"row {row:,} has the label {Y.indices.max()}, but only {present:,} labels occur, and "
+            "each number up to the largest would get a model: correct it, renumber the labels "
+            "from 0, or declare them in a first line 'rows columns labels'"
+        )
+
+
 def _label_indptr(rows: Rows) -> NDArray[np.int64]:
-    return np.r_[0, np.cumsum(rows.label_counts.clip(0), dtype=np.int64)]
+    return np.r_[0, np.cumsum(rows.label_counts, dtype=np.int64)]
 
 
 def _refuse_labels(rows: Rows, refused: NDArray[np.bool_], cause: str) -> None:

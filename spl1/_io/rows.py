@@ -12,11 +12,12 @@ from scipy import sparse
 
 from spl1._io.other_formats import explain_other_format
 from spl1._io.text import BLOCK, MAX_LINE_BYTES, peek, whole_lines
-from spl1._kernels.io.svmlight import MAX_INDEX, MalformedLine, parse
+from spl1._kernels.io.svmlight import BLANK_LINE, MAX_INDEX, ONE_SPACE, MalformedLine, parse
 
 INT32_MAX = 2**31 - 1
 HEAD_BYTES = 2**16  # what is kept of a file's start, to tell its format if it is refused
 HEADER = rb"(?:\xef\xbb\xbf)?[ \t]*(\d{1,18})[ \t]+(\d{1,18})[ \t]+(\d{1,18})[ \t]*(?![^\r\n#])"
+TWO_COUNTS = rb"(?:\xef\xbb\xbf)?[ \t]*\d+[ \t]+\d+[ \t]*[\r\n]"
 
 
 class Header(NamedTuple):
@@ -32,26 +33,44 @@ class Rows:
     """The rows of a file, or of a piece of one, sorted and with the file's own indices."""
 
     labels: NDArray[np.float64]  # of all the rows, one after another
-    label_counts: NDArray[np.int32]  # for each row; ONE_SPACE or BLANK_LINE if it has no field
+    label_counts: NDArray[np.int32]  # for each row
     lines: NDArray[np.int64]  # where each row stands, for messages
     indptr: NDArray[np.int64]
     indices: NDArray[np.signedinteger]
     values: NDArray[np.float64]
     smallest: int  # of the indices; MAX_INDEX when there are none
     largest: int  # -1 when there are none
+    # A line with no field may or may not be a row, so only their runs are kept: pairs of the
+    # number of rows before a run, and its length.
+    spaces: NDArray[np.int64]  # lines of exactly one space
+    blanks: NDArray[np.int64]  # all others
+    rounded_line: int  # the first with a whole label that float64 cannot hold, or 0
     header: Header | None = None
+
+    @property
+    def multilabel_height(self) -> int:
+        """The number of rows if the file is multi-label, so that a line of one space is a row."""
+        return self.lines.size + int(self.spaces[:, 1].sum())
 
     def line_of(self, entry: np.integer) -> int:
         return int(self.lines[np.searchsorted(self.indptr, entry, side="right") - 1])
 
-    def without(self, blank: NDArray[np.bool_]) -> "Rows":
-        """Leave out the marked rows, which have neither labels nor entries."""
+    def with_empty_rows(self, runs: NDArray[np.int64]) -> "Rows":
+        """Insert a row with neither labels nor entries for each line of these runs."""
+        if not runs.size:
+            return self
+        at = np.repeat(runs[:, 0], runs[:, 1])
         return replace(
             self,
-            label_counts=self.label_counts[~blank],
-            lines=self.lines[~blank],
-            indptr=self.indptr[np.r_[True, ~blank]],
+            label_counts=np.insert(self.label_counts, at, 0),
+            lines=np.insert(self.lines, at, 0),
+            indptr=np.insert(self.indptr, at, self.indptr[at]),
         )
+
+    def rounding(self) -> MalformedLine | None:
+        """The complaint about a whole label that was rounded, if there is one."""
+        cause = "the label is a whole number above 2^53, which float64 rounds, so labels may merge"
+        return MalformedLine(self.rounded_line, cause) if self.rounded_line else None
 
 
 class GrowingArray:
@@ -86,6 +105,9 @@ def parse_file(blocks: Iterator[bytes], *, optional: bool = False, several: bool
     try:
         rows = parse_rows(blocks, optional=optional, several=several)
     except MalformedLine as error:
+        if re.match(TWO_COUNTS, head) and b":" in head:
+            cause = "a header 'rows columns' is not read: remove this first line"
+            raise MalformedLine(1, f"{cause}, or add the number of labels to it") from None
         if explanation := explain_other_format(head):
             raise MalformedLine(error.args[0], explanation) from None
         if header and not several:
@@ -103,8 +125,11 @@ def parse_rows(blocks: Iterable[bytes], *, optional: bool = False, several: bool
     lines = GrowingArray(np.int64)
     indptr = GrowingArray(np.int64)
     indices = GrowingArray(np.int32)
+    empty_lines = {ONE_SPACE: GrowingArray(np.int64), BLANK_LINE: GrowingArray(np.int64)}
     indptr.extend(np.zeros(1))
     line = 1
+    rounded_line = 0
+    n_rows = 0
     n_entries = 0
     smallest = MAX_INDEX
     largest = -1
@@ -112,7 +137,14 @@ def parse_rows(blocks: Iterable[bytes], *, optional: bool = False, several: bool
         if text is None:
             raise MalformedLine(line, f"it is longer than the limit of {MAX_LINE_BYTES:,} bytes")
         parsed = parse(text, line, optional, several)
-        new_labels, counts, new_lines, ends, new_indices, new_values, line, rising = parsed
+        new_labels, counts, new_lines, ends, new_indices, new_values, line, rising, rounded = parsed
+        rounded_line = rounded_line or rounded
+        if not (is_row := counts >= 0).all():
+            rows_before = np.cumsum(is_row)
+            for kind, runs in empty_lines.items():
+                places, lengths = np.unique_counts(rows_before[counts == kind])
+                runs.extend(np.column_stack([n_rows + places, lengths]).ravel())
+            counts, new_lines, ends = counts[is_row], new_lines[is_row], ends[is_row]
         if not rising:
             new_indices, new_values = sort_rows(counts, new_lines, ends, new_indices, new_values)
         smallest = int(new_indices.min(initial=smallest))
@@ -125,11 +157,21 @@ def parse_rows(blocks: Iterable[bytes], *, optional: bool = False, several: bool
         indptr.extend(ends + n_entries)
         indices.extend(new_indices)
         values.extend(new_values)
+        n_rows += counts.size
         n_entries += new_values.size
     return Rows(
-        labels.array(), label_counts.array(), lines.array(), indptr.array(), indices.array(),
-        values.array(), smallest, largest,
-    )  # fmt: skip
+        labels=labels.array(),
+        label_counts=label_counts.array(),
+        lines=lines.array(),
+        indptr=indptr.array(),
+        indices=indices.array(),
+        values=values.array(),
+        smallest=smallest,
+        largest=largest,
+        spaces=empty_lines[ONE_SPACE].array().reshape(-1, 2),
+        blanks=empty_lines[BLANK_LINE].array().reshape(-1, 2),
+        rounded_line=rounded_line,
+    )
 
 
 def sort_rows(

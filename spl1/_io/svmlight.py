@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spl1._io.labels import is_multilabel, label_sets, optional_labels, required_labels
+from spl1._io.names import open_local
 from spl1._io.rows import INT32_MAX, Header, Rows, parse_file
 from spl1._io.text import BLOCK, decode, decompress
-from spl1._kernels.io.svmlight import BLANK_LINE, MAX_INDEX, MalformedLine
+from spl1._kernels.io.svmlight import MAX_INDEX, MalformedLine
+from spl1._runtime.warnings import warn
 
 
 @overload
@@ -102,6 +104,11 @@ def read_svmlight(
     ValueError
         If the file is malformed, ambiguous, damaged or empty. The message has the line and cause.
 
+    Warns
+    -----
+    UserWarning
+        If a label is a whole number that float64 cannot hold, so that labels may have merged.
+
     Examples
     --------
     Give a test file the columns of its training file::
@@ -121,6 +128,8 @@ def read_svmlight(
         n_labels=n_labels,
         drop_outside=drop_outside,
     )
+    if data.rounding:
+        warn(data.rounding, UserWarning)
     return (data.X, data.y, data.base) if return_base else (data.X, data.y)
 
 
@@ -129,11 +138,13 @@ class Dataset:
     """What a file holds, with what the command line needs to know of how it was written."""
 
     X: sparse.csr_array
-    y: Any  # a vector, or a CSR array for a multi-label file
+    y: NDArray[np.float64] | sparse.csr_array  # sparse for a multi-label file
     base: int
     smallest: int  # of the indices as written, dropped ones included
     largest: int
     n_blank_rows: int
+    has_header: bool
+    rounding: str | None  # where a whole label was rounded
 
 
 def read_dataset(
@@ -153,20 +164,21 @@ def read_dataset(
     """
     check_columns(base, n_features, n_labels)
     name = os.fsdecode(path)
-    with open(name, "rb") as file:
+    with open_local(name) as file:
         try:
             text = decode(decompress(file))
             several = labels not in ("one", "optional")
             rows = parse_file(text, optional=labels != "one", several=several)
             if rows.header:
-                n_rows = int(np.count_nonzero(rows.label_counts != BLANK_LINE))
+                n_rows = rows.multilabel_height
                 base, n_features = apply_header(rows, rows.header, base, n_features, n_rows)
-            y: Any = rows.labels
+            n_written = rows.lines.size
+            y = rows.labels
             unlabelled = not (rows.labels.size or rows.header)
             if labels == "optional" or (labels == "optional_several" and unlabelled):
                 rows, y = optional_labels(rows)
             elif labels == "detect" and not is_multilabel(rows):
-                rows, y = required_labels(rows)
+                y = required_labels(rows)
             elif several:
                 rows, y = label_sets(rows, n_labels, drop_outside)
             if rows.lines.size == 0:
@@ -175,8 +187,16 @@ def read_dataset(
             X = build_matrix(rows, base, n_features, drop_outside)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    n_blank_rows = int(np.count_nonzero(rows.label_counts < 0))
-    return Dataset(X, y, base, rows.smallest, rows.largest, n_blank_rows)
+    return Dataset(
+        X,
+        y,
+        base,
+        smallest=rows.smallest,
+        largest=rows.largest,
+        n_blank_rows=rows.lines.size - n_written,
+        has_header=rows.header is not None,
+        rounding=f"{name}: {rows.rounding()}" if rows.rounded_line else None,
+    )
 
 
 def check_columns(base: int | None, n_features: int | None, n_labels: int | None = None) -> None:

@@ -2,71 +2,72 @@
 
 import codecs
 import itertools
-import re
+import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from io import BufferedReader
-from typing import Any
+from typing import Protocol
 
 # Bytes, or entries, handled at a time: few enough to stay in cache and to notice Ctrl-C.
 BLOCK = 2**18
 # Only a whole line can be parsed, so a file with no line ends must not fill the memory.
 MAX_LINE_BYTES = 2**28
 
-# A file starts with a byte-order mark or an ASCII character, and either shows the encoding.
-WIDE_ENCODINGS = {
-    "utf-32-le": rb"(\xff\xfe|[^\0]\0)\0\0",
-    "utf-32-be": rb"\0\0(\xfe\xff|\0[^\0])",
-    "utf-16-le": rb"\xff\xfe|[^\0]\0",
-    "utf-16-be": rb"\xfe\xff|\0[^\0]",
-}
+
+class Decompressor(Protocol):
+    """What the decompressors of zlib, bz2 and lzma have in common."""
+
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
 
 
 def decompress(file: BufferedReader) -> Iterator[bytes]:
-    """Yield the contents of a plain or compressed file in blocks."""
-    # Python can be built without bz2 or lzma, so each is imported only for a file that needs it.
-    magic = file.peek(6)
+    """The contents of a plain or compressed file, in blocks."""
+    magic, blocks = peek(iter(lambda: file.read(BLOCK), b""), 6)
     if magic.startswith(b"\x1f\x8b"):
-        import gzip
-
-        try:
-            with gzip.open(file) as archive:
-                yield from iter(lambda: archive.read(BLOCK), b"")
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"the gzip archive is truncated or damaged ({error})") from error
-    elif magic.startswith(b"BZh"):
+        with_gzip_header = partial(zlib.decompressobj, 16 + zlib.MAX_WBITS)
+        return decompress_streams(blocks, "gzip", with_gzip_header, zlib.error)
+    # Python can be built without bz2 or lzma, so each is imported only for a file that needs it.
+    if magic.startswith(b"BZh"):
         import bz2
 
-        yield from decompress_streams(file, "bzip2", bz2.BZ2Decompressor, OSError)
-    elif magic.startswith(b"\xfd7zXZ\0"):
+        return decompress_streams(blocks, "bzip2", bz2.BZ2Decompressor, OSError)
+    if magic.startswith(b"\xfd7zXZ\0"):
         import lzma
 
-        yield from decompress_streams(file, "xz", lzma.LZMADecompressor, lzma.LZMAError)
-    else:
-        yield from iter(lambda: file.read(BLOCK), b"")
+        return decompress_streams(blocks, "xz", lzma.LZMADecompressor, lzma.LZMAError)
+    return blocks
 
 
 def decompress_streams(
-    file: BufferedReader, kind: str, new_decompressor: Callable[[], Any], failure: type[Exception]
+    blocks: Iterator[bytes],
+    kind: str,
+    new_decompressor: Callable[[], Decompressor],
+    failure: type[Exception],
 ) -> Iterator[bytes]:
     """Yield the contents of concatenated streams, which NULs may pad.
 
     `bz2.open` and `lzma.open` would take a damaged later stream for the end of the file.
     """
     packed = b""
-    while packed := packed or file.read(BLOCK):
+    while packed := packed or next(blocks, b""):
         if not (packed := packed.lstrip(b"\0")):
             continue
         stream = new_decompressor()
         while not stream.eof:
-            if stream.needs_input and not (packed := packed or file.read(BLOCK)):
-                raise ValueError(f"the {kind} archive is truncated or damaged (it ends early)")
             try:
                 block = stream.decompress(packed, BLOCK)
             except failure as error:
                 raise ValueError(f"the {kind} archive is truncated or damaged ({error})") from error
-            packed = b""
-            yield block
+            packed = getattr(stream, "unconsumed_tail", b"")  # the others keep theirs
+            if block:
+                yield block
+            elif not stream.eof and not (packed := packed or next(blocks, b"")):
+                raise ValueError(f"the {kind} archive is truncated or damaged (it ends early)")
         packed = stream.unused_data
 
 
@@ -83,11 +84,11 @@ def peek(blocks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
 def decode(blocks: Iterator[bytes]) -> Iterator[bytes]:
     """Turn UTF-16 and UTF-32 into UTF-8. In other encodings the data is ASCII as it stands."""
     head, blocks = peek(blocks, 4)
-    for encoding, start in WIDE_ENCODINGS.items():
-        if re.match(start, head):
-            # The parser refuses a replacement character anywhere but in a comment.
-            return (text.encode() for text in codecs.iterdecode(blocks, encoding, "replace"))
-    return blocks
+    encoding = json.detect_encoding(head)
+    if encoding.startswith("utf-8"):
+        return blocks
+    # The parser refuses a replacement character anywhere but in a comment.
+    return (text.encode() for text in codecs.iterdecode(blocks, encoding, "replace"))
 
 
 def whole_lines(blocks: Iterable[bytes]) -> Iterator[bytes | None]:

@@ -1,6 +1,10 @@
 """The stated limits on the size of a job. docs/limits.md lists them, with their reasons."""
 
 MOST_TARGETS = 2**24  # or labels: the columns of y. The largest public sets have three million.
+# In a multi-label file, each number up to the largest label gets a model. Unless a header declares
+# them, those that no row has may be this many, or so many for each label that occurs.
+MOST_ABSENT_LABELS = 10_000
+MOST_ABSENT_FOR_EACH = 100
 MOST_CLASSES = 2**20
 MOST_ROWS_BY_CLASSES = 2**34  # in one process. The multinomial loss holds several such tables.
 MOST_ALPHAS = 10**6

@@ -11,31 +11,67 @@ from dask import compute, delayed
 from distributed import Future, futures_of
 
 from spl1._datafits.target_table import checked_table, is_table
+from spl1._matrix.ingest import from_sparse_frame
 from spl1._validation import arguments as check
+from spl1._validation.frames import has_sparse_columns
 from spl1.distributed._blocks import by_rows, stacked
+from spl1.distributed._rounds import active_client, on_active_client
 
 
 def in_row_blocks(array: Any, persist: bool = False) -> da.Array:
     """An array, frame or Series as an array in blocks that are whole rows, and of known size."""
     if check.is_dask_frame(array):
-        array = array.map_partitions(np.asarray)  # `to_dask_array` warns of text and categories
+        array = _from_frame(array)
     if np.isnan(array.shape).any():
         # Counting the rows computes the blocks, so keep them if they will be needed.
-        array = (array.persist() if persist else array.copy()).compute_chunk_sizes()
+        with on_active_client():
+            array = (persisted(array) if persist else array.copy()).compute_chunk_sizes()
     array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-    return array.persist() if persist else array
+    return persisted(array) if persist else array
+
+
+def _from_frame(frame: Any) -> da.Array:
+    """A block for each partition, which is sparse if the frame has sparse columns."""
+    if not has_sparse_columns(frame._meta):
+        return frame.map_partitions(np.asarray)  # `to_dask_array` warns of text and categories
+    shape = np.nan, len(frame.columns)
+    blocks = map(delayed(_sparse_rows), frame.to_delayed())
+    return da.concatenate([da.from_delayed(b, shape, meta=sp.csr_array((0, 0))) for b in blocks])
+
+
+def _sparse_rows(partition: Any) -> sp.csr_array:
+    return sp.csr_array(from_sparse_frame(partition))
+
+
+def persisted(array: da.Array) -> da.Array:
+    """The array in the workers' memory. Its own `persist` goes to the configured scheduler."""
+    return active_client().persist(array)
+
+
+def computed(array: Any) -> Any:
+    """A Dask array or frame in this process."""
+    with on_active_client():
+        return array.compute()
 
 
 def checked_blocks(X: Any, persist: bool) -> da.Array:
     if X.ndim != 2:
         raise ValueError(f"X must have two dimensions, but has {X.ndim}")
+    if persist and check.is_dask_frame(X):
+        for name, kind in X.dtypes.items():
+            if kind.name == "category" or kind.kind in "mM":
+                raise ValueError(
+                    f"the column {name!r} of X is of type {kind.name}, but a Dask frame must hold "
+                    "numbers: convert it first, as dask.dataframe.get_dummies does for categories"
+                )
     if 0 in X.shape[1:] or 0 in (X := in_row_blocks(X, persist)).shape:
         raise ValueError(f"X needs at least one row and one column, but has shape {X.shape}")
     return X
 
 
-def futures_in_order(persisted: da.Array) -> list[Future]:
-    return sorted(futures_of(persisted), key=lambda future: future.key[1:])
+def futures_in_order(array: da.Array) -> list[Future]:
+    """Those of the blocks of a persisted array."""
+    return sorted(futures_of(array), key=lambda future: future.key[1:])
 
 
 def trailing_shape(values: Any) -> tuple[int, ...]:
@@ -52,6 +88,8 @@ def like_rows(name: str, values: Any, X: da.Array, shape: tuple[int, ...] = ()) 
     """An entry of this shape for each row of X: in X's blocks if lazy, and else in this process."""
     lazy = check.is_dask(values)
     needed = (X.shape[0], *shape)
+    if check.is_dask_frame(values):
+        values = values.map_partitions(np.asarray)  # a frame of targets is dense, as on one machine
     if lazy:
         values = in_row_blocks(values)
     else:
@@ -71,10 +109,10 @@ def persisted_vectors(X: da.Array, y: Any, sample_weight: Any, offset: Any) -> l
             return None
         values = like_rows(name, values if np.ndim(values) else da.full(len(X), values), X, shape)
         if name == "y" and shape:  # each batch of targets is checked as it is written out
-            return values.persist()
+            return persisted(values)
         values = da.asarray(values).rechunk({0: X.chunks[0]})
         meta = np.empty((0,) * values.ndim, values.dtype if name == "y" else float)
-        return values.map_blocks(_checked_block, name, meta=meta).persist()
+        return persisted(values.map_blocks(_checked_block, name, meta=meta))
 
     offset = placed("offset", offset, trailing_shape(offset))
     targets = trailing_shape(y) if is_table(y) else ()
@@ -91,7 +129,8 @@ def _checked_block(block: np.ndarray, name: str) -> np.ndarray:
 def collect_rows(function: Callable[[Any], Any], X: da.Array) -> Any:
     """The results of a function of each block, dense or sparse, as one in this process."""
     task = delayed(function, pure=False)
-    return stacked(list(compute(*map(task, X.to_delayed().ravel()))))
+    with on_active_client():
+        return stacked(list(compute(*map(task, X.to_delayed().ravel()))))
 
 
 def map_rows(function: Callable[[Any], Any], array: Any) -> da.Array:

@@ -5,6 +5,7 @@ whatever no running task needs, and run a task again after losing a worker.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from itertools import groupby
 from operator import getitem
@@ -40,6 +41,14 @@ def active_client() -> Client:
         raise ValueError(
             "no Dask client is active: start one with distributed.Client(...)"
         ) from None
+
+
+def on_active_client() -> AbstractContextManager[object]:
+    """Within it Dask computes on the active client, if any, whatever scheduler is configured."""
+    try:
+        return dask.config.set(scheduler=active_client())
+    except ValueError:
+        return nullcontext()
 
 
 def new_name(purpose: str) -> str:

@@ -14,7 +14,7 @@ from spl1._matrix.views import checked_norms
 from spl1._runtime.typing import Vector
 from spl1._validation import arguments as check
 from spl1.distributed._answers import Moments, SparseTable
-from spl1.distributed._arrays import futures_in_order, like_rows, trailing_shape
+from spl1.distributed._arrays import futures_in_order, like_rows, persisted, trailing_shape
 from spl1.distributed._blocks import Shard, located
 from spl1.distributed._matrix import DistributedMatrix
 from spl1.distributed._rounds import WorkerValue
@@ -75,7 +75,7 @@ def pieces(name: str, values: Any, X: DistributedMatrix, shape: tuple[int, ...] 
         return [values if values is None else check.checked_finite(name, values)] * len(X.spans)
     values = like_rows(name, values, X.array, shape)
     if isinstance(values, da.Array):
-        return futures_in_order(values.persist())
+        return futures_in_order(persisted(values))
     return [values[start:stop] for start, stop in X.spans]
 
 

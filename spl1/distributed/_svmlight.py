@@ -1,7 +1,7 @@
 """Read LIBSVM files on the workers: parse their pieces, settle the shapes, and build the blocks."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from operator import getitem
@@ -10,17 +10,22 @@ from typing import Any, Literal, NamedTuple
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.core import flatten
 from dask.sizeof import sizeof
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 from distributed import Future
 
 from spl1._io.labels import is_multilabel, label_sets, required_labels
-from spl1._io.rows import Header, Rows, parse_file, parse_rows
+from spl1._io.names import is_url
+from spl1._io.rows import HEAD_BYTES, Header, Rows, parse_file, parse_rows
 from spl1._io.svmlight import apply_header, build_matrix, check_columns, choose_columns
-from spl1._kernels.io.svmlight import BLANK_LINE, MAX_INDEX
+from spl1._kernels.io.svmlight import MAX_INDEX, MalformedLine
+from spl1._runtime.warnings import warn
 from spl1._validation.arguments import checked_count
-from spl1.distributed._files import Piece, blamed, is_url, opened, plan
+from spl1.distributed._pieces import Piece, blamed, located, plan
 from spl1.distributed._rounds import active_client, memory_of_workers, new_name
+from spl1.distributed._stores import Source, holds_copy
 
 FileName = str | os.PathLike[str]
 Labels = Literal["one", "several", "detect"]
@@ -38,7 +43,7 @@ def read_svmlight(
     drop_outside: bool = False,
     return_base: bool = False,
     block_bytes: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> tuple[Any, ...]:
     """Read files in LIBSVM (svmlight) format onto the active client's workers.
 
@@ -49,7 +54,8 @@ def read_svmlight(
     paths : str, path-like, or a list of them
         Files that every worker can open, or URLs of any store that fsspec knows, such as
         ``"s3://bucket/day-1.svm"``. A pattern such as ``"day-*.svm"`` stands for its matches, in
-        sorted order. The rows of all the files follow one another.
+        sorted order, without folders and hidden files. ``**`` is any depth of folders. The rows of
+        all the files follow one another.
     multilabel, base, n_features, n_labels, drop_outside, return_base
         As for `spl1.read_svmlight`. One base, one width and one number of labels hold for all the
         files.
@@ -75,12 +81,17 @@ def read_svmlight(
     ValueError
         If a file is malformed, ambiguous or damaged, or none has a row. The message has the file,
         the line and the cause.
+    OSError
+        If a file is missing or forbidden, or its store still fails after several attempts. No
+        message shows a password, a URL's query or `storage_options`.
     """
     if n_labels is not None and not multilabel:
         raise ValueError("n_labels needs multilabel=True")
     labels: Labels = "several" if multilabel else "one"
     shapes = Shapes(base, n_features, n_labels, drop_outside)
     data = read_dataset(paths, labels, shapes, block_bytes, storage_options)
+    if data.rounding:
+        warn(data.rounding, UserWarning)
     return (data.X, data.y, data.base) if return_base else (data.X, data.y)
 
 
@@ -98,6 +109,8 @@ class Dataset(NamedTuple):
     y: da.Array
     base: int
     entries: int  # as written
+    has_header: bool
+    rounding: str | None  # where a whole label was rounded
 
 
 class Extent(NamedTuple):
@@ -110,6 +123,7 @@ class Extent(NamedTuple):
     largest: int
     largest_label: int
     header: Header | None
+    rounding: MalformedLine | None
     multilabel: bool | ValueError  # by its own contents, or why they do not tell
 
 
@@ -118,22 +132,22 @@ def read_dataset(
     labels: Labels,
     given: Shapes,
     block_bytes: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> Dataset:
     """`labels` is as for the local `read_dataset`."""
     check_columns(*given[:3])
     client = active_client()
+    task_bytes = memory_of_workers(client).task
     if block_bytes is None:  # parsed text can take twice its size
-        block_bytes = min(LARGEST_PIECE, memory_of_workers(client).task // 2)
+        block_bytes = min(LARGEST_PIECE, task_bytes // 2)
     block_bytes = checked_count("block_bytes", block_bytes, 1)
     if not isinstance(storage_options, Mapping | None):
         raise ValueError(f"storage_options must be a dict, not {type(storage_options).__name__}")
-    names = _names(paths)
-    arguments = names, dict(storage_options or {}), block_bytes
-    pieces = client.submit(plan, *arguments, key=new_name("plan")).result()
+    sources = _sources(paths, storage_options or {})
+    pieces = client.submit(plan, sources, block_bytes, task_bytes, key=new_name("plan")).result()
 
     # Each step is one graph, so that Dask is done with a piece before it has to spill it.
-    graph: dict[Any, Task] = {}
+    graph: dict[Key, Task] = {}
     parsed = _add(graph, _parse, [(piece, labels) for piece in pieces])
     pairs = list(zip(map(TaskRef, parsed), pieces, strict=True))
     measured = _add(graph, _extent, [(*pair, labels) for pair in pairs])
@@ -142,7 +156,7 @@ def read_dataset(
     several = labels == "several" or (labels == "detect" and _any_multilabel(extents))
     heights = [extent.lines if several else extent.labelled for extent in extents]
     if not any(heights):
-        raise ValueError(f"{', '.join(names)}: there are no rows")
+        raise ValueError(f"{', '.join(each.name for each in sources)}: there are no rows")
     shapes = _settled(given, extents, several)
 
     graph = {}
@@ -160,22 +174,52 @@ def read_dataset(
     X = _array(blocks, heights, shapes.n_features)
     y = _array(targets, heights, shapes.n_labels)
     assert shapes.base is not None
-    return Dataset(X, y, shapes.base, sum(extent.entries for extent in extents))
+    rounded = [(e.rounding, piece) for e, piece in zip(extents, pieces, strict=True) if e.rounding]
+    rounding = None
+    if rounded:
+        rounding = client.submit(located, *rounded[0], key=new_name("locate")).result()
+    return Dataset(
+        X,
+        y,
+        shapes.base,
+        entries=sum(extent.entries for extent in extents),
+        has_header=any(extent.header for extent in extents),
+        rounding=rounding,
+    )
 
 
-def _names(paths: Any) -> list[str]:
+def is_read_from(address: str, path: str) -> bool:
+    """Whether this existing local file is one that the address stands for.
+
+    A store can serve a file of this machine under any name, so its size and start are compared too.
+    """
+    source = Source.of(address, {})
+    if any(os.path.samefile(path, name) for name in source.local_files()):
+        return True
+    with open(path, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    if not (head and is_url(source.address)):
+        return False
+    size = os.path.getsize(path)
+    return active_client().submit(holds_copy, source, size, head, key=new_name("compare")).result()
+
+
+def _sources(paths: FileName | Iterable[FileName], options: Mapping[str, object]) -> list[Source]:
     given = [paths] if isinstance(paths, str | bytes | os.PathLike) else list(paths)
     if not given:
         raise ValueError("paths must name at least one file")
-    return [name if is_url(name) else os.path.abspath(name) for name in map(os.fsdecode, given)]
+    return [Source.of(os.fsdecode(name), options) for name in given]
 
 
 def _add(
-    graph: dict[Any, Task], function: Any, jobs: list[tuple[Any, ...]], table: bool = False
-) -> list[Any]:
+    graph: dict[Key, Task],
+    function: Callable[..., object],
+    jobs: list[tuple[object, ...]],
+    table: bool = False,
+) -> list[Key]:
     """Add a task for each job. Returns their keys, which are those of a Dask vector or table."""
     name = new_name(function.__name__)
-    keys = [(name, k, 0) if table else (name, k) for k in range(len(jobs))]
+    keys: list[Key] = [(name, k, 0) if table else (name, k) for k in range(len(jobs))]
     graph.update({key: Task(key, function, *job) for key, job in zip(keys, jobs, strict=True)})
     return keys
 
@@ -190,12 +234,17 @@ def _finished(futures: list[Future]) -> list[Future]:
 
 def _array(futures: list[Future], heights: list[int], width: int | None) -> da.Array:
     """The blocks that have rows: CSR of this width, or vectors."""
+    rows = tuple(filter(None, heights))
+    chunks = (rows,) if width is None else (rows, (width,))
+    meta = np.empty(0) if width is None else sp.csr_array((0, 0))
+    if hasattr(da.Array, "expr"):
+        # Under Dask's "array.query-planning", only `persist` makes an array out of futures.
+        blank = da.empty(tuple(map(sum, chunks)), chunks=chunks).map_blocks(np.copy, meta=meta)
+        rebuild, arguments = blank.__dask_postpersist__()
+        return rebuild(dict(zip(flatten(blank.__dask_keys__()), futures, strict=True)), *arguments)
     graph: dict[Any, Future] = {future.key: future for future in futures}
     name = next(iter(graph))[0]  # under any other, Dask would count each block a second time
-    rows = tuple(filter(None, heights))
-    if width is None:
-        return da.Array(graph, name, (rows,), meta=np.empty(0))
-    return da.Array(graph, name, (rows, (width,)), meta=sp.csr_array((0, 0)))
+    return da.Array(graph, name, chunks, meta=meta)
 
 
 def _any_multilabel(extents: list[Extent]) -> bool:
@@ -229,7 +278,7 @@ def _headers(pieces: list[Piece], extents: list[Extent]) -> list[tuple[Header | 
 
 def _parse(piece: Piece, labels: Labels) -> Rows:
     parse = parse_rows if piece.start else parse_file
-    with opened(piece) as file:
+    with blamed(piece), piece.file.open() as file:
         return parse(piece.text(file), optional=labels != "one", several=labels != "one")
 
 
@@ -246,20 +295,21 @@ def _extent(rows: Rows, piece: Piece, labels: Labels) -> Extent:
     except ValueError as error:
         multilabel = error
     return Extent(
-        lines=int(np.count_nonzero(rows.label_counts != BLANK_LINE)),
-        labelled=int(np.count_nonzero(rows.label_counts >= 0)),
+        lines=rows.multilabel_height,
+        labelled=rows.lines.size,
         entries=rows.values.size,
         smallest=rows.smallest,
         largest=rows.largest,
         largest_label=int(min(rows.labels.max(initial=-1), MAX_INDEX)),
         header=rows.header,
+        rounding=rows.rounding(),
         multilabel=multilabel,
     )
 
 
 def _build(
     rows: Rows, piece: Piece, declared: tuple[Header | None, int], shapes: Shapes, labels: Labels
-) -> tuple[sp.csr_array, Any]:
+) -> tuple[sp.csr_array, np.ndarray | sp.csr_array]:
     base, n_features, n_labels, drop_outside = shapes
     assert base is not None
     assert n_features is not None
@@ -267,12 +317,12 @@ def _build(
     # A task must leave its input alone, and `build_matrix` works in place.
     values = rows.values.copy() if drop_outside else rows.values
     rows = replace(rows, indices=rows.indices.copy(), values=values, header=header)
-    y: Any = rows.labels
+    y = rows.labels
     with blamed(piece):
         if header:
             apply_header(rows, header, base, n_features, n_rows)
         if n_labels is not None:
             rows, y = label_sets(rows, n_labels, drop_outside)
         elif labels == "detect":
-            rows, y = required_labels(rows)
+            y = required_labels(rows)
         return build_matrix(rows, base, n_features, drop_outside), y

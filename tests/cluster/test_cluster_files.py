@@ -15,7 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import spl1
 from spl1._cli import main
-from spl1.distributed import _files, read_svmlight
+from spl1.distributed import _stores, read_svmlight
 
 pytestmark = pytest.mark.usefixtures("client")
 
@@ -70,10 +70,10 @@ def test_missing_and_empty_files_are_refused(tmp_path):
 class WholeFiles(MemoryFileSystem):
     """Like an HTTP server that ignores the range of bytes that is asked for."""
 
-    def size(self, path):
-        if not self.exists(path):
+    def info(self, path):
+        if self._strip_protocol(path) not in self.store:
             raise FileNotFoundError(path) from OSError(threading.Lock())  # it cannot be pickled
-        return super().size(path)
+        return super().info(path)
 
     def cat_file(self, path, start=None, end=None):
         return super().cat_file(path)
@@ -102,7 +102,7 @@ def test_files_by_url(tmp_path, monkeypatch):
     fsspec.filesystem("memory").pipe("/bad", text + b"1 3:0,5")
     with pytest.raises(ValueError, match="memory:///bad: line 19: "):
         read_svmlight("memory://bad", block_bytes=90)
-    monkeypatch.setattr(_files, "url_to_fs", lambda url: (WholeFiles(), url))
+    monkeypatch.setattr(_stores, "url_to_fs", lambda url: (WholeFiles(), url))
     assert_read(read_svmlight("memory://parts/*", block_bytes=90, return_base=True), expected)
     with pytest.raises(FileNotFoundError, match="absent"):
         read_svmlight("memory://absent")

@@ -135,7 +135,7 @@ def test_gaps_filled_with_nan_are_not_read_as_zeros():
 def test_a_fit_does_not_import_pandas():
     fit = "spl1.solve([[0], [1]], [0, 1], 0.1).predict([[2]])"
     code = f"import spl1, sys; {fit}; assert 'pandas' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
+    subprocess.run([sys.executable, "-P", "-c", code], check=True)
 
 
 def test_a_column_of_text_is_named():

@@ -1,5 +1,6 @@
 import gzip
 import random
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -160,3 +161,23 @@ def test_fuzz_gives_sound_matrices_or_a_value_error(file, labels):
         else:
             data.X.check_format()
             assert data.X.shape[0] == data.y.shape[0]
+
+
+@pytest.mark.parametrize(
+    ("labels", "blank"), [("several", "\n"), ("detect", " \n"), ("optional", "\t\r\n")]
+)
+def test_lines_that_are_no_rows_take_no_memory(file, monkeypatch, labels, blank):
+    monkeypatch.setattr("spl1._io.text.BLOCK", 2**12)
+    path = file(blank * 200_000 + "1 1:1\n" + blank * 200_000)
+    tracemalloc.start()
+    try:
+        assert read_dataset(path, labels).X.shape == (1, 1)
+        assert tracemalloc.get_traced_memory()[1] < 1e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("labels", ["one", "several", "detect"])
+def test_a_header_of_two_counts_is_named(file, labels):
+    with pytest.raises(ValueError, match="line 1: a header 'rows columns'"):
+        read_dataset(file("3 8\n0:1 5:0.5\n2:1\n7:2\n"), labels)

@@ -1,6 +1,7 @@
 import bz2
 import decimal
 import gzip
+import io
 import locale
 import lzma
 import math
@@ -21,6 +22,7 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 import spl1
 from spl1._io import svmlight as _svmlight
 from spl1._io.rows import parse_rows
+from spl1._io.text import decompress
 from spl1._kernels.io.svmlight import MAX_INDEX, MalformedLine, parse
 
 # A longer run: SPL1_FUZZ_SCALE=100 pytest tests/io/test_svmlight.py -k fuzz
@@ -344,3 +346,21 @@ def test_fuzz_files_give_a_sound_matrix_or_a_value_error(read, seed):
         else:
             X.check_format()
             assert np.isfinite(np.r_[X.data, y]).all()
+
+
+@pytest.mark.parametrize("label", [2**53 + 1, -(10**18) - 1, "+09007199254740993.0"])
+def test_a_whole_label_that_is_rounded_gets_a_warning(read, label):
+    exact = f"{2**53} 1:1\n{2**70} 1:1\n1.234567890123457e+30 1:1\n"
+    read(exact)
+    with pytest.warns(UserWarning, match=r"line 4: .*2\^53"):
+        read(f"{exact}{label} 1:1\n{label} 1:1\n")
+
+
+@pytest.mark.parametrize("kind", COMPRESSORS)
+def test_compression_is_seen_in_a_stream_that_comes_a_byte_at_a_time(kind):
+    class Trickle(io.BytesIO):
+        def readinto(self, buffer):
+            return super().readinto(memoryview(buffer)[:1])
+
+    stream = io.BufferedReader(Trickle(COMPRESSORS[kind](b"1 1:1\n")))
+    assert b"".join(decompress(stream)) == b"1 1:1\n"

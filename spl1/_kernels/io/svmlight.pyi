@@ -19,4 +19,5 @@ def parse(
     NDArray[np.float64],
     int,
     bool,
+    int,
 ]: ...

@@ -13,7 +13,7 @@ import numpy as np
 from cpython.conversion cimport PyOS_string_to_double
 from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_MIN
-from libc.math cimport isfinite
+from libc.math cimport fabs, isfinite
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.stdio cimport snprintf
 from libc.stdlib cimport strtod
@@ -77,11 +77,11 @@ def parse(bytes text not None, int64_t first_line, bint optional=False, bint sev
     With `several`, a row may have a list of labels, joined by commas.
 
     Returns the labels; each row's number of labels, line number and end among the entries; each
-    entry's index and value; the number of the line that follows; and whether the indices rise in
-    every row.
+    entry's index and value; the number of the line that follows; whether the indices rise in
+    every row; and the first line whose label is a whole number that had to be rounded, or 0.
     """
     cdef Text at = text, end = at + len(text), start, field
-    cdef int64_t colons = 0, line_ends = 0, line = first_line
+    cdef int64_t colons = 0, line_ends = 0, line = first_line, rounded_line = 0
     cdef int64_t n_labels = 0, n_rows = 0, n_entries = 0, index, previous
     cdef int32_t count
     cdef bint rising = True
@@ -113,6 +113,8 @@ def parse(bytes text not None, int64_t first_line, bint optional=False, bint sev
                         count += 1
                     if at == NULL or not ends_field(at, end):
                         refuse(field, end, line, is_label=True, several=several)
+                    if not rounded_line and count == 1 and fabs(labels[n_labels]) >= 1LL << 53:
+                        rounded_line = line if is_rounded(field, at) else 0
                     n_labels += count
                 at = skip_query(skip_blanks(at), end)
                 previous = -1
@@ -140,7 +142,14 @@ def parse(bytes text not None, int64_t first_line, bint optional=False, bint sev
     return (
         labels.base[:n_labels], label_counts.base[:n_rows], lines.base[:n_rows],
         row_ends.base[:n_rows], indices.base[:n_entries], values.base[:n_entries], line, rising,
+        rounded_line,
     )
+
+
+cdef int is_rounded(Text first, Text last) except -1 with gil:
+    """Whether this is a whole number, written out in digits, that no double equals."""
+    whole = re.fullmatch(rb"[+-]?0*(\d+)(\.0*)?", first[:last - first])
+    return whole is not None and int(whole[1]) != float(whole[1])
 
 
 cdef void count_marks(Text at, Text end, int64_t* colons, int64_t* line_ends) noexcept nogil:
@@ -359,7 +368,8 @@ cdef int refuse(
 
 
 LABEL_RULE = (
-    "each row must start with a label, then a space. The form label:weight is not read: take the "
+    "each row must start with a label, then a space. If rows have any number of labels, or none, "
+    "give --multilabel, or multilabel=True in Python. The form label:weight is not read: take the "
     "weights out, and pass them as sample_weight in Python"
 )
 # Why a field was refused: the first pattern that matches it decides.
