@@ -182,7 +182,9 @@ def _training_data(options: Namespace, report: Any) -> tuple[Any, Any, int, str]
 def _one_label(options: Namespace, y: NDArray[Any], rounding: str | None) -> tuple[Any, str, str]:
     """y, the loss and a description of it."""
     labels = np.unique(y)
-    may_be_classes = named_family(options.loss).labelled if options.loss else len(labels) <= MOST_GUESSED_CLASSES
+    may_be_classes = (
+        named_family(options.loss).labelled if options.loss else len(labels) <= MOST_GUESSED_CLASSES
+    )
     if rounding and may_be_classes:
         raise ValueError(f"{rounding}: renumber the classes, or give --loss squared for quantities")
     whole = not (labels % 1).any() and np.abs(labels).max() < 2**53

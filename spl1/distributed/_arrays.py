@@ -76,7 +76,11 @@ def futures_in_order(array: da.Array) -> list[Future]:
 
 def trailing_shape(values: Any) -> tuple[int, ...]:
     """The shape of one row's entry, which takes no computation even for a frame."""
-    return tuple(np.shape(values)[1:])
+    return tuple((values.shape if check.is_dask(values) else np.shape(values))[1:])
+
+
+def is_scalar(values: object) -> bool:
+    return (values.ndim if hasattr(values, "ndim") else np.ndim(np.asarray(values))) == 0
 
 
 def spans(X: da.Array) -> list[tuple[int, int]]:
@@ -107,7 +111,7 @@ def persisted_vectors(X: da.Array, y: Any, sample_weight: Any, offset: Any) -> l
     def placed(name: str, values: Any, shape: tuple[int, ...] = ()) -> da.Array | None:
         if values is None:
             return None
-        values = like_rows(name, values if np.ndim(values) else da.full(len(X), values), X, shape)
+        values = like_rows(name, da.full(len(X), values) if is_scalar(values) else values, X, shape)
         if name == "y" and shape:  # each batch of targets is checked as it is written out
             return persisted(values)
         values = da.asarray(values).rechunk({0: X.chunks[0]})

@@ -14,7 +14,13 @@ from spl1._matrix.views import checked_norms
 from spl1._runtime.typing import Vector
 from spl1._validation import arguments as check
 from spl1.distributed._answers import Moments, SparseTable
-from spl1.distributed._arrays import futures_in_order, like_rows, persisted, trailing_shape
+from spl1.distributed._arrays import (
+    futures_in_order,
+    is_scalar,
+    like_rows,
+    persisted,
+    trailing_shape,
+)
 from spl1.distributed._blocks import Shard, located
 from spl1.distributed._matrix import DistributedMatrix
 from spl1.distributed._rounds import WorkerValue
@@ -71,7 +77,7 @@ class DistributedRows:
 
 def pieces(name: str, values: Any, X: DistributedMatrix, shape: tuple[int, ...] = ()) -> list[Any]:
     """A future or a value for each block of X, where each row has an entry of this shape."""
-    if name != "y" and not check.is_dask(values) and np.ndim(values) == 0:
+    if name != "y" and not check.is_dask(values) and is_scalar(values):
         return [values if values is None else check.checked_finite(name, values)] * len(X.spans)
     values = like_rows(name, values, X.array, shape)
     if isinstance(values, da.Array):

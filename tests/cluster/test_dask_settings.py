@@ -1,5 +1,8 @@
 """Dask's frames, and settings of Dask that a user may have made."""
 
+import subprocess
+import sys
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -45,3 +48,17 @@ def test_a_configured_scheduler_does_not_take_the_work(container):
     with dask.config.set(scheduler="synchronous"):
         assert_allclose(search.fit(*lazy).coef_, expected[0], atol=1e-3)
         assert search.score(*lazy) == expected[1]
+
+
+def test_files_are_read_under_query_planning(client, tmp_path):
+    """The setting is read once, as Dask is imported."""
+    (tmp_path / "a.svm").write_text("1 1:1\n0 2:1\n" * 10)
+    script = f"""
+import dask
+dask.config.set({{"array.query-planning": True}})
+import distributed, spl1
+with distributed.Client({client.scheduler.address!r}, timeout=120):
+    X, y = spl1.distributed.read_svmlight("a.svm", block_bytes=60)
+    assert (X.shape, X.numblocks, y.compute().sum()) == ((20, 2), (2, 1), 10)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
