@@ -2,13 +2,12 @@
 
 import logging
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import spl1
 from spl1._runtime.threads import thread_count
-from spl1._validation.arguments import is_dask
 
 if TYPE_CHECKING:
     from distributed import LocalCluster
@@ -81,12 +80,3 @@ def reads(options: Namespace, path: str) -> bool:
     from spl1.distributed._svmlight import is_read_from
 
     return is_read_from(options.data, path)
-
-
-def applied(predict: Callable[[Any], Any], X: Any) -> Any:
-    """predict(X) in this process, for X that may be on the workers."""
-    if not is_dask(X):
-        return predict(X)
-    from spl1.distributed._arrays import collect_rows
-
-    return collect_rows(predict, X)

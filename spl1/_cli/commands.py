@@ -30,6 +30,7 @@ from spl1._io.names import local_matches, redacted
 from spl1._io.other_formats import EXPECTED
 from spl1._io.svmlight import Dataset, read_dataset
 from spl1._matrix.wide import as_sparse
+from spl1._prediction import collected, rowwise
 from spl1._runtime.threads import thread_count, usable_cores
 
 MOST_GUESSED_CLASSES = 100  # more whole numbers than this are likelier years or counts
@@ -54,7 +55,7 @@ def fit(options: Namespace) -> None:
     used = len(np.unique(columns))
     _say("nonzeros", f"{len(columns):,}, in {used:,} of {X.shape[1]:,} columns")
     _say("objective", f"{model.objective_:.6g}, with duality gap {model.dual_gap_:.1e}")
-    for line in _scores(model, X, y, cluster.applied(model.predict, X)):
+    for line in _scores(model, X, y, collected(model.predict(X))):
         _say("training", line)
     _say("time", f"{seconds:.2f} s")
     _say("saved", options.output)
@@ -396,7 +397,7 @@ def _prediction_lines(options: Namespace, model: Any, X: Any, predictions: Any) 
 def _scores(model: Any, X: Any, y: Any, predictions: Any) -> list[str]:
     if sp.issparse(y):
         k = min(max(scores.RANKS), len(model.classes_))
-        best = cluster.applied(lambda rows: model.predict_top(rows, k)[0], X)
+        best = collected(rowwise(lambda rows: model.predict_top(rows, k)[0], X))
         return [scores.precision(y, best), scores.f1(y, predictions)]
     score = scores.accuracy if hasattr(model, "classes_") else scores.squared_error
     return [score(y, predictions)]

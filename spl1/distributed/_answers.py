@@ -1,15 +1,15 @@
 """What shards send back, and how two such answers become one."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from spl1._kernels.runtime import indices
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.typing import Columns, PerOutput, Vector
 
 
-def add_each(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:
+def add_each(left: tuple[PerOutput, ...], right: tuple[PerOutput, ...]) -> tuple[PerOutput, ...]:
     return tuple(map(operator.add, left, right))
 
 

@@ -7,14 +7,15 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-from dask import compute, delayed
+from dask import delayed
 from distributed import Future, futures_of
 
 from spl1._datafits.target_table import checked_table, is_table
 from spl1._matrix.ingest import from_sparse_frame
+from spl1._runtime.typing import Columns
 from spl1._validation import arguments as check
 from spl1._validation.frames import has_sparse_columns
-from spl1.distributed._blocks import by_rows, stacked
+from spl1.distributed._blocks import Chunk, Span, by_rows
 from spl1.distributed._rounds import active_client, on_active_client
 
 
@@ -83,8 +84,7 @@ def is_scalar(values: object) -> bool:
     return (values.ndim if hasattr(values, "ndim") else np.ndim(np.asarray(values))) == 0
 
 
-def spans(X: da.Array) -> list[tuple[int, int]]:
-    """Each block's first row, and the row after its last."""
+def spans(X: da.Array) -> list[Span]:
     return list(pairwise(accumulate(X.chunks[0], initial=0)))
 
 
@@ -105,7 +105,9 @@ def like_rows(name: str, values: Any, X: da.Array, shape: tuple[int, ...] = ()) 
     return values.rechunk({0: X.chunks[0]}) if lazy else values
 
 
-def persisted_vectors(X: da.Array, y: Any, sample_weight: Any, offset: Any) -> list[Any]:
+def persisted_vectors(
+    X: da.Array, y: Any, sample_weight: Any, offset: Any
+) -> list[da.Array | None]:
     """The three in X's blocks and in the workers' memory, where their entries are checked."""
 
     def placed(name: str, values: Any, shape: tuple[int, ...] = ()) -> da.Array | None:
@@ -130,14 +132,7 @@ def _checked_block(block: np.ndarray, name: str) -> np.ndarray:
     return checked(name, block, len(block), "rows")
 
 
-def collect_rows(function: Callable[[Any], Any], X: da.Array) -> Any:
-    """The results of a function of each block, dense or sparse, as one in this process."""
-    task = delayed(function, pure=False)
-    with on_active_client():
-        return stacked(list(compute(*map(task, X.to_delayed().ravel()))))
-
-
-def map_rows(function: Callable[[Any], Any], array: Any) -> da.Array:
+def map_rows(function: Callable[[Chunk], Chunk], array: Any) -> da.Array:
     """The lazy result of a function that makes an entry, or a dense or CSR row, out of each row."""
     array = in_row_blocks(array)
     height = int(array.ndim > 1 or array.dtype != object)  # a zero cannot stand in for any label
@@ -154,12 +149,14 @@ def map_rows(function: Callable[[Any], Any], array: Any) -> da.Array:
     )
 
 
-def take_rows(X: da.Array, chosen: np.ndarray) -> da.Array:
+def within_blocks(rows: Columns, spans: list[Span]) -> list[Columns]:
+    """Those of these rising rows that each block has, by their numbers in it."""
+    return [rows[slice(*rows.searchsorted(span))] - span[0] for span in spans]
+
+
+def take_rows(X: da.Array, chosen: Columns) -> da.Array:
     """X[chosen], for rising row numbers. It is lazy, so its blocks are never all held at once."""
-    parts = [
-        (block, chosen[slice(*chosen.searchsorted(span))] - span[0])
-        for block, span in zip(X.to_delayed().ravel(), spans(X), strict=True)
-    ]
+    parts = zip(X.to_delayed().ravel(), within_blocks(chosen, spans(X)), strict=True)
     taken = [
         da.from_delayed(delayed(_take)(block, rows), (len(rows), X.shape[1]), meta=X)
         for block, rows in parts
@@ -167,5 +164,5 @@ def take_rows(X: da.Array, chosen: np.ndarray) -> da.Array:
     return da.concatenate(taken)
 
 
-def _take(block: Any, rows: np.ndarray) -> Any:
+def _take(block: Chunk, rows: Columns) -> Chunk:
     return by_rows(block).source[rows]

@@ -4,15 +4,16 @@ Dask holds each block as plain arrays, which it can measure, spill and move. A b
 own chunk wherever the kernels can read that in place, and otherwise a copy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from dask.sizeof import sizeof
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from spl1._kernels.runtime.indices import union
 from spl1._matrix import Matrix, as_matrix
@@ -25,6 +26,9 @@ from spl1.distributed._answers import Moments, SparseTable
 # product would otherwise take longer over a vector as wide as X than over the entries.
 WIDE = 2**18
 
+Chunk: TypeAlias = np.ndarray | sp.sparray | sp.spmatrix
+Span = tuple[int, int]  # a block's first row, and the row after its last
+
 
 # Until its releases of late 2026, Dask measures scipy's sparse matrices but not its sparse arrays.
 # It remembers what it found for each class, so a rule for their common base would come too late.
@@ -33,7 +37,7 @@ for _kind in sp.csr_array, sp.csc_array, sp.coo_array:
         sizeof.register(_kind, sizeof.dispatch(sp.csr_matrix))
 
 
-def bytes_of(chunk: Any) -> int:
+def bytes_of(chunk: Chunk) -> int:
     """Right even for a chunk that was made before its worker imported this module."""
     return sizeof(chunk)
 
@@ -41,8 +45,11 @@ def bytes_of(chunk: Any) -> int:
 class Narrow(NamedTuple):
     """A block on some of the columns of X: all that it has entries in, or all that are needed."""
 
-    source: Any
+    source: Chunk
     columns: Columns
+
+
+Held: TypeAlias = Chunk | Narrow  # a block, as Dask holds it
 
 
 class Inspection(NamedTuple):
@@ -55,7 +62,7 @@ class Inspection(NamedTuple):
         return Inspection(self.norms.merge(other.norms), entries, self.to_copy + other.to_copy)
 
 
-def inspect(chunks: list[Any], spans: list[tuple[int, int]], width: int) -> Inspection:
+def inspect(chunks: list[Chunk], spans: list[Span], width: int) -> Inspection:
     """Check every entry of a shard's chunks. All later tasks trust them."""
     found = []
     for chunk, (start, stop) in zip(chunks, spans, strict=True):
@@ -64,10 +71,8 @@ def inspect(chunks: list[Any], spans: list[tuple[int, int]], width: int) -> Insp
                 f"a chunk of X has shape {np.shape(chunk)}, but its Dask array says {shape}"
             )
         chunk = _aligned(chunk)
-        try:
+        with in_rows(start, stop):
             matrix, columns = _checked(chunk)
-        except ValueError as error:
-            raise located(error, start, stop) from None
         same = columns is None and np.may_share_memory(_values(matrix.source), _values(chunk))
         found.append(
             Inspection(SparseTable.of(matrix.norms, columns, width), matrix.entries, [not same])
@@ -75,17 +80,22 @@ def inspect(chunks: list[Any], spans: list[tuple[int, int]], width: int) -> Insp
     return reduce(Inspection.merge, found)
 
 
-def located(error: ValueError, start: int, stop: int) -> ValueError:
-    return ValueError(f"{error} (in the block of rows {start} to {stop - 1})")
+@contextmanager
+def in_rows(start: int, stop: int) -> Iterator[None]:
+    """An error within it says which block it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{error} (in the block of rows {start} to {stop - 1})") from None
 
 
-def readable(chunk: Any) -> Any:
+def readable(chunk: Chunk) -> Held:
     """A copy of the chunk that the kernels can read by rows."""
     matrix, columns = _checked(chunk)
     return matrix.source if columns is None else Narrow(matrix.source, columns)
 
 
-def by_rows(chunk: Any) -> ByRows:
+def by_rows(chunk: Chunk) -> ByRows:
     """A chunk as CSR or in C order, whose entries are checked by its first product."""
     matrix: Any = as_matrix(chunk)
     if isinstance(matrix, ByRows):
@@ -94,14 +104,14 @@ def by_rows(chunk: Any) -> ByRows:
     return ByRows(matrix.source.tocsr() if matrix.sparse else np.ascontiguousarray(matrix.source))
 
 
-def stacked(parts: list[Any]) -> Any:
+def stacked(parts: list[Chunk]) -> Chunk:
     """Blocks of rows as one: an array if all are, and else CSR."""
     if any(map(sp.issparse, parts)):
         return sp.vstack(list(map(sp.csr_array, parts)), format="csr")
     return np.concatenate(parts)
 
 
-def _checked(chunk: Any) -> tuple[ByRows, Columns | None]:
+def _checked(chunk: Chunk) -> tuple[ByRows, Columns | None]:
     matrix = by_rows(chunk)
     columns = None
     if matrix.shape[1] > max(WIDE, matrix.entries):
@@ -110,20 +120,20 @@ def _checked(chunk: Any) -> tuple[ByRows, Columns | None]:
     return matrix, columns
 
 
-def _aligned(chunk: Any) -> Any:
+def _aligned(chunk: Chunk) -> Chunk:
     """Dask reads a spilled chunk back at any address. A kept copy would come back no better."""
     values = _values(chunk)
     return chunk.copy() if isinstance(values, np.ndarray) and not values.flags.aligned else chunk
 
 
-def _values(chunk: Any) -> Any:
+def _values(chunk: Chunk) -> ArrayLike:
     return getattr(chunk, "data", ()) if sp.issparse(chunk) else chunk
 
 
 class Block:
     """A checked block. Columns are asked for by their numbers in X, and None stands for all."""
 
-    def __init__(self, held: Any) -> None:
+    def __init__(self, held: Held) -> None:
         source = held.source if isinstance(held, Narrow) else held
         self.columns: Any = held.columns if isinstance(held, Narrow) else None
         # A block that was moved or spilled may come back unaligned, or in another order.
@@ -148,7 +158,7 @@ class Block:
         places[own] = np.arange(len(columns))[at]
         return places
 
-    def take(self, own: Columns) -> Any:
+    def take(self, own: Columns) -> Chunk:
         return self.source[:, own] if self.matrix.sparse else self.source.take(own, axis=1)
 
 
@@ -160,7 +170,7 @@ class Shard(Matrix):
 
     stored = False
 
-    def __init__(self, held: list[Any] | None, shape: tuple[int, int]) -> None:
+    def __init__(self, held: list[Held] | None, shape: tuple[int, int]) -> None:
         self.blocks = list(map(Block, held or ()))
         self.shape = shape
         self.entries = sum(block.matrix.entries for block in self.blocks)
@@ -228,19 +238,22 @@ class Shard(Matrix):
         values[at] = line[0, own]
         return values
 
-    def copy_of(self, columns: Columns) -> Any:
+    def copy_of(self, columns: Columns) -> Chunk:
         """X[:, columns], for rising columns."""
         parts = []
         for block in self.blocks:
             at, own = block.find(columns)
             part = block.take(own)
             if len(own) < len(columns):
-                arrays = part.data, at[part.indices], part.indptr
+                narrow = sp.csr_array(part)
+                arrays = narrow.data, at[narrow.indices], narrow.indptr
                 part = sp.csr_array(arrays, (part.shape[0], len(columns)))
             parts.append(part)
         return stacked(parts)
 
-    def _summed(self, product: Any, vectors: Vector, columns: Columns | None) -> Vector:
+    def _summed(
+        self, product: Callable[[ByRows, Vector], Vector], vectors: Vector, columns: Columns | None
+    ) -> Vector:
         total = np.zeros((len(vectors), self._count(columns)))
         for block, rows in self:
             at, own = block.find(columns)

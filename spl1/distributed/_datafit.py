@@ -24,7 +24,7 @@ from spl1._runtime.typing import NO_COLUMNS, Columns, PerOutput, PerTarget, Vect
 from spl1.distributed import _sample, _tasks
 from spl1.distributed._answers import Moments, SparseTable, add_each
 from spl1.distributed._matrix import LONGEST_REQUEST
-from spl1.distributed._rounds import Each, Merge, WorkerValue
+from spl1.distributed._rounds import Each, Merge, T, WorkerValue
 from spl1.distributed._rows import DistributedRows
 from spl1.distributed._tasks import Image, Model, OnShard, Report
 
@@ -96,8 +96,12 @@ class DistributedDatafit(Datafit):
         self._samples = 0  # drawn so far, which seeds the next
 
     def ask(
-        self, merge: Merge, function: Callable[..., Any], columns: Columns | None, *arguments: Any
-    ) -> Any:
+        self,
+        merge: Merge[T],
+        function: Callable[..., T],
+        columns: Columns | None,
+        *arguments: object,
+    ) -> T:
         """A round of a function in `_tasks`, which reads the columns of these coefficients."""
         return self.X.shards.ask(merge, OnShard(function), *self._local(columns), *arguments)
 
@@ -125,7 +129,8 @@ class DistributedDatafit(Datafit):
         local = self._local(_both(watched, columns_of(change)))
         arguments = *local, state and state.z, change, shift, watched, other
         z, report = self.X.shards.ask_and_keep(Report.merge, OnShard(_tasks.evaluate), *arguments)
-        return self._state(z, report, watched, other)
+        sums = (MergedSoftmaxSums if self._softmax else Sums)(*report.sums)
+        return State(z, report, sums, watched, other.name if other else None)
 
     def raw_grad(self, state: State, change: Image | None, shift: PerOutput) -> RawGrad:
         return RawGrad(state, change, shift)
@@ -190,18 +195,14 @@ class DistributedDatafit(Datafit):
         scale = None if self.scale is None else self.scale[distinct]
         return _sample.hessian(drawn, self.model, scale, self.fit_intercept, renumbered)
 
-    def _local(self, columns: Columns | None) -> tuple[Any, ...]:
+    def _local(
+        self, columns: Columns | None
+    ) -> tuple[Model, WorkerValue, Each | WorkerValue | None]:
         return self.model, self.encoded, self.X.holding(columns)
 
     def _wanted(self) -> tuple[Columns, WorkerValue | None]:
         """The columns that a report is to watch, and the z that it is to be compared with."""
         return NO_COLUMNS, None
-
-    def _state(
-        self, z: WorkerValue, report: Report, watched: Columns, other: WorkerValue | None
-    ) -> State:
-        sums = (MergedSoftmaxSums if self._softmax else Sums)(*report.sums)
-        return State(z, report, sums, watched, other.name if other else None)
 
     def _rmatvec(self, vector: RawGrad, columns: Columns | None) -> Vector:
         return self._picked(lambda distinct: self._rmatmat(vector, distinct), columns)
@@ -212,7 +213,7 @@ class DistributedDatafit(Datafit):
         asked = None if columns is None or len(columns) > LONGEST_REQUEST else columns
         read = _both(columns, columns_of(vectors.change))
         table = self.ask(SparseTable.merge, _tasks.rmatmat, read, *vectors.recipe, asked).dense()
-        return table if asked is columns else table.take(columns, axis=1)
+        return table if columns is None or asked is not None else table.take(columns, axis=1)
 
     def _moments(self, state: State, columns: Columns | None) -> Vector:
         def table(distinct: Columns | None) -> Vector:

@@ -1,7 +1,7 @@
 """From X on a cluster and the caller's targets to datafits."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,7 +14,7 @@ from spl1._datafits.targets import Rows
 from spl1._families import NAMED, Family
 from spl1._runtime.typing import Columns, Vector
 from spl1.distributed._arrays import trailing_shape
-from spl1.distributed._blocks import located
+from spl1.distributed._blocks import Chunk, Span, in_rows
 from spl1.distributed._datafit import DistributedDatafit
 from spl1.distributed._matrix import DistributedMatrix
 from spl1.distributed._one_output import OneOutputDatafit
@@ -81,25 +81,31 @@ class DistributedTargets:
         return datafit
 
 
-def bundle(*of_blocks: list[Any]) -> list[tuple[Any, ...]]:
-    return list(zip(*of_blocks, strict=True))
+class Given(NamedTuple):
+    """One block's part of the caller's targets and offsets."""
+
+    span: Span
+    y: Chunk
+    offset: Vector | float | None
 
 
-def _tables(loss: Loss, weights: Vector, blocks: list[tuple[Any, ...]]) -> list[TargetTable]:
+def bundle(spans: list[Span], y: list[Chunk], offsets: list[Vector | float | None]) -> list[Given]:
+    return list(map(Given, spans, y, offsets))
+
+
+def _tables(loss: Loss, weights: Vector, blocks: list[Given]) -> list[TargetTable]:
     tables = []
     for (start, stop), y, offset in blocks:
         own, weights = np.split(weights, [stop - start])
-        try:
+        with in_rows(start, stop):
             tables.append(TargetTable(loss, y, own, offset))
-        except ValueError as error:
-            raise located(error, start, stop) from None
     return tables
 
 
-def census(loss: Loss, rows: Rows, blocks: list[tuple[Any, ...]]) -> Census:
+def census(loss: Loss, rows: Rows, blocks: list[Given]) -> Census:
     return reduce(Census.merge, (table.census for table in _tables(loss, rows.weights, blocks)))
 
 
-def batch(loss: Loss, rows: Rows, blocks: list[tuple[Any, ...]], targets: Columns) -> Rows:
+def batch(loss: Loss, rows: Rows, blocks: list[Given], targets: Columns) -> Rows:
     tables = _tables(loss, rows.weights, blocks)
     return joined([table.rows(targets, as_vector=len(targets) == 1) for table in tables])

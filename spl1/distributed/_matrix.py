@@ -2,6 +2,7 @@
 
 import operator
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from spl1._kernels.runtime.indices import places, union
 from spl1._matrix import MatrixView
 from spl1._matrix.kronecker import KroneckerEye
 from spl1._runtime.typing import NO_COLUMNS, Columns, Vector
-from spl1.distributed._arrays import checked_blocks, futures_in_order, spans
-from spl1.distributed._blocks import Inspection, Narrow, Shard, bytes_of, inspect, readable
+from spl1.distributed._arrays import checked_blocks, futures_in_order, spans, within_blocks
+from spl1.distributed._blocks import Held, Inspection, Narrow, Shard, bytes_of, inspect, readable
 from spl1.distributed._rounds import (
     Each,
     Shards,
@@ -84,7 +85,7 @@ class DistributedMatrix:
         self.copied = NO_COLUMNS
         self._copy: Blocks = self.blocks
 
-    def dealt(self, of_blocks: list[Any]) -> Each:
+    def dealt(self, of_blocks: Sequence[object]) -> Each:
         """From an item for each block, a list of them for each shard."""
         return Each([of_blocks[k] for k in own] for own in self.members)
 
@@ -115,10 +116,8 @@ class DistributedMatrix:
 
     def predictions(self, values: Vector, columns: Columns, outputs: int, rows: Columns) -> Vector:
         """The table X[rows] @ w of so many outputs, for rising rows. None of X is copied."""
-        cuts = [rows.searchsorted(span) for span in self.spans]
-        at = self.dealt([np.arange(*cut) for cut in cuts])
-        pairs = zip(cuts, self.spans, strict=True)
-        own = self.dealt([rows[slice(*cut)] - start for cut, (start, _) in pairs])
+        own = self.dealt(within_blocks(rows, self.spans))
+        at = self.dealt([np.arange(*rows.searchsorted(span)) for span in self.spans])
         table = np.zeros((outputs, len(rows)))
         if len(columns):
             arguments = self.holding(columns), self.shapes, values, columns, outputs, own
@@ -162,7 +161,7 @@ def _groups(sizes: dict[int, int], most: int) -> list[list[int]]:
     return groups
 
 
-def copy_columns(blocks: list[Any], shape: tuple[int, int], columns: Columns) -> list[Narrow]:
+def copy_columns(blocks: list[Held], shape: tuple[int, int], columns: Columns) -> list[Narrow]:
     copies = []
     for block in Shard(blocks, shape).blocks:
         at, own = block.find(columns)
@@ -173,7 +172,7 @@ def copy_columns(blocks: list[Any], shape: tuple[int, int], columns: Columns) ->
 
 
 def predict_rows(
-    blocks: list[Any],
+    blocks: list[Held],
     shape: tuple[int, int],
     values: Vector,
     columns: Columns,

@@ -9,7 +9,6 @@ And the inner solver works on a Gram matrix, which serves for several steps.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,8 @@ from spl1.distributed._datafit import DistributedDatafit, RawGrad, State
 from spl1.distributed._gram import Gram, most_columns
 from spl1.distributed._matrix import LONGEST_REQUEST
 from spl1.distributed._rounds import WorkerValue
-from spl1.distributed._tasks import Image, Report
+from spl1.distributed._rows import DistributedRows
+from spl1.distributed._tasks import Image, Model, Report
 
 # Beyond this many columns, a sample of the rows is preferred to a Gram matrix. At this size each
 # worker sends 34 MB of one, and the client holds 200 MB.
@@ -39,8 +39,10 @@ RARE = 0.2
 
 
 class OneOutputDatafit(DistributedDatafit):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self, rows: DistributedRows, model: Model, encoded: WorkerValue, fit_intercept: bool
+    ) -> None:
+        super().__init__(rows, model, encoded, fit_intercept)
         self._watched = NO_COLUMNS
         self._mean_squares = NO_VALUES  # of the watched columns, if the loss is self-concordant
         self._reference: WorkerValue | None = None  # each report says how far it is from this z
@@ -147,7 +149,9 @@ class OneOutputDatafit(DistributedDatafit):
             with_squares = new and self.self_concordant
             arguments = state.z, watched, other, with_squares
             report = self.ask(Report.merge, _tasks.report, watched, *arguments)
-            vars(state).update(vars(self._state(state.z, report, watched, other)))
+            state.report = report  # its sums are those of the same z
+            state.watched = watched
+            state.compared_with = other.name if other else None
             if with_squares:
                 self._mean_squares = report.products[3]
 

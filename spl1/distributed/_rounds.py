@@ -4,16 +4,17 @@ Every task is a pure function of its arguments, and holds on to nothing. So Dask
 whatever no running task needs, and run a task again after losing a worker.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from itertools import groupby
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 import dask
 from dask.task_spec import List, Task, TaskRef
+from dask.typing import Key
 from distributed import Client, Future, get_client, get_worker
 from distributed.worker import thread_state
 
@@ -29,7 +30,8 @@ LARGEST_TASK = 2**29  # bytes
 # Dask warns of a large graph. The weights of a fold are made on the client, and have no other way.
 QUIET = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
 
-Merge = Callable[[Any, Any], Any]
+T = TypeVar("T")
+Merge = Callable[[T, T], T]
 
 
 def active_client() -> Client:
@@ -80,7 +82,9 @@ class WorkerValue:
     `lasts`, it serves only that round, and is freed as soon as it has been used.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any, lasts: bool = True) -> None:
+    def __init__(
+        self, function: Callable[..., object], *arguments: object, lasts: bool = True
+    ) -> None:
         self.lasts = lasts
         self.name = new_name(function.__name__)
         self.function = function
@@ -102,12 +106,12 @@ class Shards:
         self._by_worker = [list(own) for _, own in groupby(range(len(homes)), homes.__getitem__)]
         self._siblings = [len(own) for own in self._by_worker for _ in own]
 
-    def ask(self, merge: Merge, function: Callable[..., Any], *arguments: Any) -> Any:
+    def ask(self, merge: Merge[T], function: Callable[..., T], *arguments: object) -> T:
         """Merge ``function(*arguments)`` over the shards in their order, in one round.
 
         An `Each` or a `WorkerValue` reaches the function as that shard's value.
         """
-        graph: dict[Any, Task] = {}
+        graph: dict[Key, Task] = {}
         pending: list[WorkerValue] = []
         answers = self._add_tasks(WorkerValue(function, *arguments), graph, pending)
         of_workers = [
@@ -124,14 +128,14 @@ class Shards:
         return reduce(merge, self.client.gather(merged))
 
     def ask_and_keep(
-        self, merge: Merge, function: Callable[..., Any], *arguments: Any
-    ) -> tuple[WorkerValue, Any]:
+        self, merge: Merge[T], function: Callable[..., tuple[object, T]], *arguments: object
+    ) -> tuple[WorkerValue, T]:
         """`ask`, for a function that returns a value to keep on the workers, and its answer."""
         both = WorkerValue(function, *arguments, lasts=False)
         kept = WorkerValue(getitem, both, 0)
         return kept, self.ask(merge, answer, both, kept)
 
-    def placed(self, function: Callable[..., Any], *arguments: Any) -> Each:
+    def placed(self, function: Callable[..., object], *arguments: object) -> Each:
         """The futures of ``function(*arguments)``, started on each shard's own worker.
 
         Other tasks follow their inputs. This is for those whose inputs are elsewhere.
@@ -146,12 +150,12 @@ class Shards:
                 futures.append(self.client.submit(function, *own, key=(name, k), **there))
         return futures
 
-    def _keys(self, remote: WorkerValue) -> list[tuple[str, int]]:
+    def _keys(self, remote: WorkerValue) -> list[Key]:
         return [(remote.name, k) for k in range(len(self.homes))]
 
     def _add_tasks(
-        self, remote: WorkerValue, graph: dict[Any, Task], pending: list[WorkerValue]
-    ) -> list[Any]:
+        self, remote: WorkerValue, graph: dict[Key, Task], pending: list[WorkerValue]
+    ) -> list[Key]:
         for needed in remote.arguments:
             if isinstance(needed, WorkerValue) and not needed.futures and needed not in pending:
                 pending.append(needed)
@@ -162,23 +166,23 @@ class Shards:
         return keys
 
 
-def answer(both: tuple[Any, Any], _kept: Any) -> Any:
+def answer(both: tuple[object, T], _kept: object) -> T:
     return both[1]
 
 
-def _for_shard(argument: Any, k: int) -> Any:
+def _for_shard(argument: object, k: int) -> object:
     if isinstance(argument, WorkerValue):
         return TaskRef((argument.name, k))
     return _referred(argument[k]) if isinstance(argument, Each) else argument
 
 
-def _referred(value: Any) -> Any:
+def _referred(value: object) -> object:
     if isinstance(value, list):
         return List(*map(_referred, value))
     return TaskRef(value.key) if isinstance(value, Future) else value
 
 
-def _add_merges(graph: dict[Any, Task], merge: Merge, keys: list[Any], most: int) -> list[Any]:
+def _add_merges(graph: dict[Key, Task], merge: Merge[T], keys: list[Key], most: int) -> list[Key]:
     """The keys of at most so many answers, into which a tree of tasks merges these."""
     while len(keys) > most:
         name = new_name("merge")
@@ -189,11 +193,11 @@ def _add_merges(graph: dict[Any, Task], merge: Merge, keys: list[Any], most: int
     return keys
 
 
-def _run(function: Callable[..., Any], siblings: int, *arguments: Any) -> Any:
+def _run(function: Callable[..., T], siblings: int, *arguments: object) -> T:
     """The shards of a worker run side by side, and divide its threads."""
     with with_threads(max(1, get_worker().state.nthreads // siblings)), share_of_cores():
         return function(*arguments)
 
 
-def _merge_all(merge: Merge, *answers: Sequence[Any]) -> Any:
+def _merge_all(merge: Merge[T], *answers: T) -> T:
     return reduce(merge, answers)

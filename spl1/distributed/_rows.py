@@ -21,7 +21,7 @@ from spl1.distributed._arrays import (
     persisted,
     trailing_shape,
 )
-from spl1.distributed._blocks import Shard, located
+from spl1.distributed._blocks import Held, Shard, Span, in_rows
 from spl1.distributed._matrix import DistributedMatrix
 from spl1.distributed._rounds import WorkerValue
 
@@ -85,14 +85,12 @@ def pieces(name: str, values: Any, X: DistributedMatrix, shape: tuple[int, ...] 
     return [values[start:stop] for start, stop in X.spans]
 
 
-def check_rows(family: Rowwise, spans: list[tuple[int, int]], *given: list[Any]) -> list[Rows]:
+def check_rows(family: Rowwise, spans: list[Span], *given: list[Any]) -> list[Rows]:
     blocks = []
     for (start, stop), y, weights, offset in zip(spans, *given, strict=True):
-        try:
+        with in_rows(start, stop):
             blocks.append(family.checked_rows(y, weights, offset, stop - start))
             family.summarised(blocks[-1])  # so that a third class is blamed on its block
-        except ValueError as error:
-            raise located(error, start, stop) from None
     return blocks
 
 
@@ -112,10 +110,10 @@ def joined(blocks: list[Rows]) -> Rows:
     )
 
 
-def column_norms(blocks: list[Any], shape: tuple[int, int], rows: Rows) -> SparseTable:
+def column_norms(blocks: list[Held], shape: tuple[int, int], rows: Rows) -> SparseTable:
     shard = Shard(blocks, shape)
     return shard.table(shard.norms_over((rows.weights > 0).astype(float), shard.occupied), None)
 
 
-def column_moments(blocks: list[Any], shape: tuple[int, int], rows: Rows) -> Moments:
+def column_moments(blocks: list[Held], shape: tuple[int, int], rows: Rows) -> Moments:
     return Shard(blocks, shape).merged_moments(rows.weights[None], True, None)

@@ -15,10 +15,9 @@ Xu, Yang, Roosta-Khorasani, Ré and Mahoney (2016). Sub-sampled Newton methods w
     sampling.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from spl1._datafits.targets import Rows
 from spl1._hessians.base import Hessian
@@ -26,7 +25,7 @@ from spl1._hessians.workspace import Workspace
 from spl1._matrix import MatrixView, as_matrix
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import Columns, Vector
-from spl1.distributed._blocks import stacked
+from spl1.distributed._blocks import Chunk, stacked
 from spl1.distributed._matrix import DistributedMatrix
 from spl1.distributed._rows import joined
 from spl1.distributed._tasks import Local, Model
@@ -54,7 +53,7 @@ class Scores(NamedTuple):
     squares: Vector
     totals: Vector
 
-    def of_rows(self, A: Any, curvatures: Vector) -> Vector:
+    def of_rows(self, A: Chunk, curvatures: Vector) -> Vector:
         """The sum over the coefficients of curvature * (entry - mean)**2 / squares."""
         inverse, means = np.zeros((2, len(self.totals), A.shape[1]))
         inverse.flat[self.coefficients] = _inverse(self.squares)
@@ -71,7 +70,7 @@ def _inverse(values: Vector) -> Vector:
 
 
 class Drawn(NamedTuple):
-    A: Any
+    A: Chunk
     rows: Rows  # with the predictions as their offsets
 
 
@@ -92,7 +91,12 @@ def plan(
 
 
 def draw(
-    local: Local, z: Vector, columns: Columns, plan: Plan, scores: Scores | None, seed: Any
+    local: Local,
+    z: Vector,
+    columns: Columns,
+    plan: Plan,
+    scores: Scores | None,
+    seed: tuple[int, int],
 ) -> list[Drawn]:
     """One shard's sample. Each shard finds its own c, from its share of the usual size."""
     y, weights, _ = local.rows
@@ -102,7 +106,7 @@ def draw(
     weights = weights[kept]
     if scores is not None and len(kept):
         score = scores.of_rows(A, local.state(z).raw_hessian[..., kept])
-        sizes = (np.diff(A.indptr) if sp.issparse(A) else A.shape[1]) + len(scores.totals)
+        sizes = (A.shape[1] if isinstance(A, np.ndarray) else np.diff(A.indptr)) + len(scores.totals)
         allowed = plan.size_per_row * z.shape[-1] / ((score * sizes).sum() or 1)
         chances = score * np.clip(allowed, plan.least_oversampling, MOST_OVERSAMPLING)
         drawn = np.flatnonzero(np.random.default_rng(seed).random(len(kept)) < chances)

@@ -4,7 +4,8 @@ Between rounds, all that is kept of a state is the predictions z. A task evaluat
 again, which costs less than holding, and perhaps spilling, its derivatives.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,9 +18,10 @@ from spl1._kernels.matrix.shard import Products
 from spl1._matrix import MatrixView
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 from spl1.distributed._answers import Moments, SparseTable, add_each
-from spl1.distributed._blocks import Shard
+from spl1.distributed._blocks import Held, Shard
+from spl1.distributed._rounds import T
 
-Blocks = list[Any] | None  # None, if the task needs no column of X
+Blocks: TypeAlias = list[Held] | None  # None, if the task needs no column of X
 
 
 class Image(NamedTuple):
@@ -66,21 +68,21 @@ class Local:
         return self.datafit.max_abs_change(table, table)[1]
 
 
-class OnShard:
+class OnShard(Generic[T]):
     """Makes a `Local` of its first three arguments, and calls the function with that."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Callable[..., T]) -> None:
         self.function = function
         self.__name__ = function.__name__
 
-    def __call__(self, model: Model, rows: Rows, blocks: Blocks, *arguments: Any) -> Any:
+    def __call__(self, model: Model, rows: Rows, blocks: Blocks, *arguments: object) -> T:
         return self.function(Local(model, rows, blocks), *arguments)
 
 
 class Report(NamedTuple):
     """What the solver is about to ask of a state. `OneOutputDatafit` explains the last two."""
 
-    sums: tuple[Any, ...]  # the loss, and its gradient and Hessian in the intercepts
+    sums: tuple[PerOutput, ...]  # the loss, and its gradient and Hessian in the intercepts
     largest: Vector  # the largest size of a slope, and of a curvature, for each output
     products: Vector  # X'raw_grad, X'raw_hessian and (X * X)'raw_hessian, on the watched columns
     moved: float  # the L1 distance of the curvatures from those of another state
@@ -95,7 +97,12 @@ class Report(NamedTuple):
 
 
 def evaluate(
-    local: Local, z: Vector | None, change: Image | None, shift: PerOutput, *wanted: Any
+    local: Local,
+    z: Vector | None,
+    change: Image | None,
+    shift: PerOutput,
+    watched: Columns,
+    other: Vector | None,
 ) -> tuple[Vector, Report]:
     """The new z and its `report`, in one task so that a block on disk is read once."""
     if z is None:
@@ -103,7 +110,7 @@ def evaluate(
     if z is None:
         z = np.zeros((*local.datafit.outputs, local.shard.shape[0]))
     z = pointwise.advance(z, local.image(change), shift)
-    return z, report(local, z, *wanted)
+    return z, report(local, z, watched, other)
 
 
 def report(
@@ -176,9 +183,13 @@ def moments(local: Local, z: Vector, columns: Columns | None, centred: bool) -> 
     return local.shard.merged_moments(np.atleast_2d(local.state(z).raw_hessian), centred, columns)
 
 
-def curvature_form(local: Local, z: Vector, change: Image, shift: PerOutput) -> tuple[Any, ...]:
+def curvature_form(
+    local: Local, z: Vector, change: Image, shift: PerOutput
+) -> tuple[PerOutput, ...]:
     return local.datafit.curvature_form(local.state(z), local.image(change), shift)
 
 
-def curvature_product(local: Local, z: Vector, change: Image, shift: PerOutput) -> tuple[Any, ...]:
+def curvature_product(
+    local: Local, z: Vector, change: Image, shift: PerOutput
+) -> tuple[PerOutput, ...]:
     return local.datafit.curvature_product(local.state(z), *change, shift)
