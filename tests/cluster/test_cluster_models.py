@@ -12,7 +12,7 @@ from on_cluster import assert_optimal, blocks, data
 from reference import random_options
 
 import spl1
-from spl1._datafits.losses import LOSSES
+from spl1._families import NAMED
 from spl1._hessians.workspace import Workspace
 from spl1.distributed import _blocks, _ingest, _matrix, _one_output, _rounds, _sample
 
@@ -173,7 +173,7 @@ def test_a_sampled_hessian_is_close_on_rare_and_on_nearly_constant_columns(monke
     X[3:, 2] = 0
     X[:-3, 3] = 1
     remote = _matrix.DistributedMatrix(blocks(X, (15_000, 5000), [np.array]))
-    datafit, _ = _ingest.distributed_datafit(remote, LOSSES["squared"], X[:, 0], None, None, True)
+    datafit, _ = _ingest.distributed_datafit(remote, NAMED["squared"], X[:, 0], None, None, True)
     state = datafit.evaluate(None, None, 0.0)
     found = datafit.fast_hessian(state, np.arange(4), Workspace(), False)
     assert len(found.columns.sqrt_weights) < 3000

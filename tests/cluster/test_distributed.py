@@ -17,7 +17,6 @@ from reference import random_options
 from sklearn.datasets import dump_svmlight_file
 
 import spl1
-from spl1._datafits.losses import LOSSES
 from spl1._datafits.targets import Rows
 from spl1._families import NAMED
 from spl1._hessians.workspace import Workspace
@@ -146,7 +145,7 @@ def test_the_summed_hessian_is_the_naive_one_as_it_grows(monkeypatch, form, cent
     monkeypatch.setattr(_gram, "MOST_IN_FLOAT64", 0 if single else 12)
     datafit, _ = _ingest.distributed_datafit(
         _matrix.DistributedMatrix(blocks(X, forms=[form])),
-        LOSSES["squared"],
+        NAMED["squared"],
         y,
         weights,
         None,
