@@ -14,6 +14,7 @@ if _find_spec("spl1._kernels._cython_support") is None:
 from spl1 import losses, solvers
 from spl1._api.minimize import minimize
 from spl1._api.solve import alpha_max, path, solve
+from spl1._datafits.survival import survival
 from spl1._io.svmlight import read_svmlight
 from spl1._model_file import load, save
 from spl1._results import Fit, Path, Record
@@ -45,6 +46,7 @@ __all__ = [
     "show_config",
     "solve",
     "solvers",
+    "survival",
 ]
 
 

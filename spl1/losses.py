@@ -1,5 +1,6 @@
 """The losses that have a parameter, and `Loss`, which you can subclass for a model of your own."""
 
+from spl1._datafits.cox import Cox
 from spl1._datafits.losses import Huber, Loss, Tweedie
 
-__all__ = ["Huber", "Loss", "Tweedie"]
+__all__ = ["Cox", "Huber", "Loss", "Tweedie"]

@@ -10,7 +10,8 @@ import sklearn
 from scipy import special
 from sklearn.linear_model import LogisticRegression
 
-from spl1.losses import Huber, Tweedie
+import spl1
+from spl1.losses import Cox, Huber, Tweedie
 
 LOSSES = {
     "squared": lambda y, z: (y - z) ** 2 / 2,
@@ -40,23 +41,53 @@ def row_losses(loss, y, z):
     if isinstance(loss, Tweedie):
         a, c = 1 - loss.power, 2 - loss.power
         return y**c / (a * c) - y * np.exp(a * z) / a + np.exp(c * z) / c
+    if loss == "binomial":
+        return special.rel_entr(y, special.expit(z)) + special.rel_entr(1 - y, special.expit(-z))
     return LOSSES[loss](y, z)
+
+
+def survival_columns(y):
+    """Times, events, starts and strata, from a plain array or from `spl1.survival`."""
+    names = y.dtype.names or ("time", "event", "stratum")
+    given = {name: y[name] for name in names} if y.dtype.names else dict(zip(names, y.T))  # noqa: B905
+    starts = given.get("start", np.full(len(y), -np.inf))
+    return given["time"], given["event"] == 1, starts, given.get("stratum", np.zeros(len(y)))
 
 
 def risk_sets(y, weights):
     """The weight of the events at each time in each stratum, and the rows that are then at risk."""
-    times, events = y[:, 0], y[:, 1] * weights
-    strata = y[:, 2] if y.shape[1] > 2 else np.zeros(len(y))
-    for time, stratum in sorted(set(zip(times[events > 0], strata[events > 0], strict=True))):
+    for deaths, _, at_risk in _event_times(y, weights):
+        yield deaths, at_risk
+
+
+def _event_times(y, weights):
+    times, events, starts, strata = survival_columns(y)
+    events = events & (weights > 0)
+    for time, stratum in sorted(set(zip(times[events], strata[events], strict=True))):
         own = (strata == stratum) & (weights > 0)
-        yield events[own & (times == time)].sum(), own & (times >= time)
+        dying = own & events & (times == time)
+        yield weights[dying].sum(), dying, own & (starts < time) & (time <= times)
 
 
-def cox_loss(y, z, weights):
-    sets = list(risk_sets(y, weights))
-    total = sum(deaths * special.logsumexp(z[rows], b=weights[rows]) for deaths, rows in sets)
-    saturated = sum(deaths * np.log(deaths) for deaths, _ in sets)
-    return (total - (y[:, 1] * weights) @ z - min(saturated, 0)) / weights.sum()
+def cox_terms(y, weights, loss="cox"):
+    """Each logarithm's factor, each row's weight within it, and its sum in the saturated model."""
+    for deaths, dying, at_risk in _event_times(y, weights):
+        count = dying.sum() if loss == Cox("efron") else 1
+        for gone in np.arange(count) / count:
+            yield deaths / count, weights * (at_risk - gone * dying), deaths * (1 - gone)
+
+
+def cox_loss(y, z, weights, loss="cox"):
+    total = -(survival_columns(y)[1] * weights) @ z
+    saturated = 0
+    for deaths, shares, least in cox_terms(y, weights, loss):
+        total += deaths * special.logsumexp(z[shares > 0], b=shares[shares > 0])
+        saturated += deaths * np.log(least)
+    return (total - min(saturated, 0)) / weights.sum()
+
+
+def is_cox(loss):
+    return loss == "cox" or isinstance(loss, Cox)
 
 
 class Reference:
@@ -84,7 +115,7 @@ class Reference:
         y = np.asarray(y)
         self.y = np.where(y == np.unique(y)[-1], 1, -1) if loss in BINARY else y
         self.alpha, self.loss, self.l1_ratio = alpha, loss, l1_ratio
-        self.fit_intercept = fit_intercept and loss != "cox"
+        self.fit_intercept = fit_intercept and not is_cox(loss)
         self.grouped, self.group_l1 = groups is not None, group_l1
         self.shares = np.ones(rows) if sample_weight is None else np.asarray(sample_weight, float)
         self.row_weights = self.shares
@@ -101,7 +132,7 @@ class Reference:
 
     def objective(self, coef, intercept):
         assert np.all((self.lower <= coef) & (coef <= self.upper))
-        assert self.fit_intercept or intercept == 0
+        assert self.fit_intercept or intercept == 0 or is_cox(self.loss)  # whose z may be centred
         seen = coef * self.scale
         penalty = sum(
             weight * self.l1_ratio * (1 - self.group_l1) * np.linalg.norm(seen[group], self.order)
@@ -110,8 +141,8 @@ class Reference:
             for weight, group in zip(self.weights, self.members, strict=True)
         )
         z = self.X @ coef + intercept + self.offset
-        if self.loss == "cox":
-            return cox_loss(self.y, z, self.row_weights) + self.alpha * penalty
+        if is_cox(self.loss):
+            return cox_loss(self.y, z, self.row_weights, self.loss) + self.alpha * penalty
         kept = self.shares > 0
         return (
             self.shares[kept] @ row_losses(self.loss, self.y[kept], z[kept]) + self.alpha * penalty
@@ -180,15 +211,16 @@ class Reference:
         if isinstance(self.loss, Tweedie):
             a, c = 1 - self.loss.power, 2 - self.loss.power
             return cp.multiply(self.y / -a, cp.exp(a * z)) + (cp.exp(c * z) / c if c else z)
-        if self.loss == "cox":
+        if is_cox(self.loss):
             total = sum(
-                deaths * cp.log_sum_exp(z[rows] + np.log(self.shares[rows]))
-                for deaths, rows in risk_sets(self.y, self.shares)
+                deaths * cp.log_sum_exp(z[shares > 0] + np.log(shares[shares > 0]))
+                for deaths, shares, _ in cox_terms(self.y, self.shares, self.loss)
             )
-            return (total - (self.y[:, 1] * self.shares) @ z) * np.ones(len(self.y))
+            return (total - (survival_columns(self.y)[1] * self.shares) @ z) * np.ones(len(self.y))
         return {
             "squared": lambda: cp.square(self.y - z) / 2,
             "logistic": lambda: cp.logistic(-cp.multiply(self.y, z)),
+            "binomial": lambda: cp.logistic(z) - cp.multiply(self.y, z),
             "poisson": lambda: cp.exp(z) - cp.multiply(self.y, z),
             "squared_hinge": lambda: cp.square(cp.pos(1 - cp.multiply(self.y, z))),
         }[self.loss]()
@@ -280,6 +312,14 @@ def random_targets(rng, loss, z):
             :, : rng.integers(2, 4)
         ]
         y[0, 1] = 1
+    elif isinstance(loss, Cox):  # with late entry too
+        times, events, _, strata = survival_columns(random_targets(rng, "cox", z))
+        starts = times * rng.random(rows) - rng.choice([1e-3, 0.3, 100], rows)
+        y = spl1.survival(times, events, starts, strata)
+    elif loss == "binomial":
+        trials = rng.integers(1, 6, rows)
+        y = rng.binomial(trials, special.expit(z)) / trials
+        y[0] = 0.5
     elif loss == "poisson":
         y = rng.poisson(np.exp(z.clip(-3, 3))).astype(float)
     else:

@@ -66,13 +66,14 @@ def solve(
         targets gets the fit that it would get alone, unless there are `groups`, which span them
         all. Multi-label data is a matrix of 0 and 1. If y is sparse, so is the fit's `coef`. For
         the Cox loss, y has the columns (time, event) and optionally the stratum, or is
-        scikit-survival's structured array.
+        a structured array, from `spl1.survival` or scikit-survival.
     alpha : float, or array-like of shape (targets,)
         The strength of the penalty, on the scale of glmnet and scikit-learn's Lasso.
     loss : str or spl1.losses.Loss
         For numbers: "squared", which is ``(y - z)**2 / 2``; "poisson", which is half the deviance;
-        `spl1.losses.Huber` or `spl1.losses.Tweedie`. For labels: "logistic", "probit",
-        "squared_hinge" or "multinomial". For survival times: "cox", which has no intercept.
+        "binomial", for shares from 0 to 1; `spl1.losses.Huber` or `spl1.losses.Tweedie`. For
+        labels: "logistic", "probit", "squared_hinge" or "multinomial". For survival times: "cox"
+        or `spl1.losses.Cox`, which have no intercept.
     solver : {"auto", "abcr", "active_bcdm", "pdncg", "oba"} or an object from spl1.solvers
         The default is a proximal Newton method with working sets, which supports every option.
     l1_ratio : float

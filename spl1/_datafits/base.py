@@ -105,8 +105,14 @@ class Datafit(ABC):
         """abs(new - old).max() and abs(new).max() of two results of `raw_grad`, or bounds."""
 
     @abstractmethod
-    def fenchel_young_gap(self, state: Handle, dual: Handle, scale: PerTarget) -> PerTarget:
-        """The loss's share of the duality gap, for the dual point scale * dual."""
+    def fenchel_young_gap(
+        self, state: Handle, dual: Handle, scale: PerTarget, change: Handle
+    ) -> PerTarget:
+        """The loss's share of the duality gap, for the dual point scale * dual.
+
+        `dual` is what `raw_grad` gave for this `change`. Only a loss whose conjugate has no closed
+        form needs to know that.
+        """
 
     # Second derivatives. D is the loss's Hessian in z.
 

@@ -1,12 +1,14 @@
 """The Cox loss: minus the log partial likelihood, which `_kernels/losses/cox.pyx` defines."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 
+from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._datafits.local import LocalDatafit
+from spl1._datafits.risk_sets import risk_sets
 from spl1._datafits.sums import Sums
 from spl1._datafits.survival import Survival, checked_survival
 from spl1._datafits.targets import Rows, normalised_weights
@@ -20,12 +22,38 @@ from spl1._runtime.typing import Columns, PerOutput, Vector
 from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check
 
+# The Hessian cancels a change that is constant in each stratum, but leaves its rounding error in
+# the dual point. Beyond this mean size, that point is too far from the one whose gap is known.
+LARGEST_CHANGE = 1e4
+
+
+@dataclass(frozen=True)
+class Cox:
+    """Cox's proportional hazards, with a choice of how to treat events at the same time.
+
+    Parameters
+    ----------
+    ties : {"breslow", "efron"}
+        Breslow's method is ``loss="cox"``. It shrinks the coefficients where ties are common, as
+        with times in whole years. Efron's does so far less, and is the default of R's ``coxph``.
+    """
+
+    ties: str
+
+    def __post_init__(self) -> None:
+        check.checked_choice("ties", self.ties, ("breslow", "efron"))
+
+
+Cox.__module__ = "spl1.losses"  # the public module, so that pickles outlive this one
+BRESLOW = Cox("breslow")
+
 
 class CoxRows:
     """The checked rows of a Cox model, and the constants of its loss.
 
-    The sums over risk sets take the weights as they are given, so that a weight of two is a row
-    twice. Small weights could make the loss negative, and it is then raised by a constant.
+    The sums over risk sets take the weights as they are given, so that under Breslow's method a
+    weight of two is a row twice. Small weights could make the loss negative, and it is then raised
+    by a constant.
 
     Attributes
     ----------
@@ -33,28 +61,42 @@ class CoxRows:
     least : the saturated model's loss, which ties make positive.
     """
 
-    def __init__(self, survival: Survival, sample_weight: Any, offset: Any) -> None:
+    def __init__(
+        self, survival: Survival, sample_weight: Any, offset: Any, loss: Cox = BRESLOW
+    ) -> None:
         count = len(survival.times)
         weights = normalised_weights(sample_weight, count)
         if offset is not None:
             offset = np.where(weights > 0, check.checked_offset(offset, (count,)), 0)
         self.rows = Rows(weights * survival.events, weights, offset)
-        self.risk_sets = survival.risk_sets(weights)
-        deaths = self.risk_sets.deaths
+        self.labels = survival.labels
+        self.risk_sets = risk_sets(survival, weights, efron=loss.ties == "efron")
         log_heaviest = 0.0 if sample_weight is None else math.log(np.max(sample_weight))
-        least = float(xlogy(deaths, deaths / weights.max()).sum())
-        self._constant = max(deaths.sum() * log_heaviest, -least)
-        self.least = least + self._constant
+        saturated = self.risk_sets.saturated
+        self._constant = max(self.rows.y.sum() * log_heaviest, -saturated)
+        self.least = saturated + self._constant
 
     def likelihood(self, z: Vector) -> tuple[PartialLikelihood, float]:
         """The likelihood at these predictions, and the loss."""
-        likelihood = PartialLikelihood(self.risk_sets, z)
+        likelihood = PartialLikelihood(self.risk_sets.graph, z)
         return likelihood, max(likelihood.value + self._constant, 0.0)
 
+    def baseline_hazard(self, z: Vector) -> BaselineHazard:
+        """Breslow's estimate, for the model whose predictions on these rows are z."""
+        sets = self.risk_sets
+        log_totals = np.asarray(self.likelihood(z)[0].log_totals)[sets.nodes]
+        strata = 1 if self.labels is None else len(self.labels)
+        return BaselineHazard(
+            times=sets.times,
+            log_hazards=np.log(sets.deaths / self.rows.weights.max()) - log_totals,
+            cuts=sets.strata.searchsorted(np.arange(strata + 1)),
+            labels=self.labels,
+        )
 
-def cox_rows(y: Any, sample_weight: Any, offset: Any, count: int) -> CoxRows:
+
+def cox_rows(y: Any, sample_weight: Any, offset: Any, count: int, loss: Cox = BRESLOW) -> CoxRows:
     survival = checked_survival(y, count)
-    rows = CoxRows(survival, sample_weight, offset)
+    rows = CoxRows(survival, sample_weight, offset, loss)
     if (alone := np.count_nonzero(np.bincount(survival.strata) == 1)) > count / 2:
         warn(
             f"{alone} of the {count} rows of y are alone in their stratum, so they are compared "
@@ -100,10 +142,19 @@ class CoxDatafit(LocalDatafit):
         return CoxState(z, expected - self.y, expected, sums, likelihood)
 
     def raw_grad(self, state: CoxState, change: Vector | None, shift: PerOutput) -> Vector:
-        return state.raw_grad if change is None else state.raw_grad + state.hessian_times(change)
+        if change is None:
+            return state.raw_grad
+        return state.raw_grad + state.hessian_times(_centred(state, change))
 
-    def fenchel_young_gap(self, state: CoxState, dual: Vector, scale: float) -> float:
-        return state.likelihood.fenchel_young_gap(dual, scale)
+    def fenchel_young_gap(
+        self, state: CoxState, dual: Vector, scale: float, change: Vector | None
+    ) -> float:
+        if change is not None:
+            change = _centred(state, change)
+            size = pointwise.dot(state.raw_hessian, np.abs(change)) / state.sums.curvature
+            if not size < LARGEST_CHANGE:
+                return math.inf
+        return state.likelihood.fenchel_young_gap(scale, change)
 
     def curvature_dot(self, state: CoxState, change: Vector) -> float:
         return 0.0

@@ -290,6 +290,38 @@ class Logistic(CompiledLoss):
         return raw_hessian, pointwise.logistic_secant(y, weights, raw_grad, raw_hessian)
 
 
+class Binomial(CompiledLoss):
+    """y log(y / p) + (1 - y) log((1 - y) / (1 - p)), for a share y and p = 1 / (1 + exp(-z))"""
+
+    _kernel = pointwise.BINOMIAL
+    _largest_curvature = 0.25
+    _self_concordant = True
+
+    def value(self, y: Vector, z: Vector) -> Vector:
+        surprise = -y * special.log_expit(z) - (1 - y) * special.log_expit(-z)
+        return np.maximum(surprise - special.entr(y) - special.entr(1 - y), 0)
+
+    def derivative(self, y: Vector, z: Vector) -> Vector:
+        return (1 - y) * special.expit(z) - y * special.expit(-z)
+
+    def conjugate(self, y: Vector, u: Vector) -> Vector:
+        entropy = special.entr(y) + special.entr(1 - y)
+        return entropy - special.entr(y + u) - special.entr(1 - y - u)
+
+    def _best_constant(self, mean: PerOutput) -> PerOutput:
+        return special.logit(np.clip(mean, 1e-12, 1 - 1e-12))
+
+    def _check_targets(self, y: Vector) -> None:
+        if len(outside := y[(y < 0) | (y > 1)]):
+            raise ValueError(
+                f"y must be a share from 0 to 1 for the binomial loss, but holds {outside[0]:g}: "
+                "pass the successes over the trials as y, and the trials as sample_weight"
+            )
+
+    curvature = Logistic.curvature
+    mean = Logistic.mean
+
+
 class SquaredHinge(CompiledLoss):
     """max(0, 1 - y z)^2"""
 
@@ -478,6 +510,7 @@ LOSSES: dict[str, Loss] = {
     "probit": Probit(),
     "poisson": Poisson(),
     "squared_hinge": SquaredHinge(),
+    "binomial": Binomial(),
 }
 # Their public module lets pickles outlive this one.
 Huber.__module__ = Tweedie.__module__ = "spl1.losses"

@@ -103,7 +103,9 @@ class MultinomialDatafit(LocalDatafit):
         self._product(state, change, shift, out, state.wrong)
         return out
 
-    def fenchel_young_gap(self, state: SoftmaxState, dual: Vector, scale: float) -> float:
+    def fenchel_young_gap(
+        self, state: SoftmaxState, dual: Vector, scale: float, change: Vector | None
+    ) -> float:
         # Where unpenalised columns separate some rows, the dual's q tends to zero from either side.
         rounding = 16 * EPSILON * self.max_abs_change(dual, dual)[1].max()
         tables = self.y, self.weights, state.log_p, dual

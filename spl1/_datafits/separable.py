@@ -93,7 +93,9 @@ class SeparableDatafit(LocalDatafit):
             return state.raw_grad
         return pointwise.advance(state.raw_grad, change, shift, state.raw_hessian)
 
-    def fenchel_young_gap(self, state: State, dual: Vector, scale: PerTarget) -> PerTarget:
+    def fenchel_young_gap(
+        self, state: State, dual: Vector, scale: PerTarget, change: Vector | None
+    ) -> PerTarget:
         arguments = self.y, self.weights, state.z, state.sums.value, dual, scale
         return self.by_target(self.loss._fenchel_young_gap(*arguments))
 

@@ -6,7 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from spl1._runtime.typing import Vector
 from spl1._runtime.warnings import warn
@@ -26,11 +26,20 @@ SUSPECT_NAMES = {
 def columns_by_role(y: Any) -> dict[str, NDArray[Any]]:
     """A column that is named after a role has it, and the others take the rest in order.
 
-    A boolean first column is the event, as in scikit-survival.
+    A boolean first column is the event, as in scikit-survival. The start is known only by its name,
+    beside a column named "time" or "stop".
     """
     names, columns = _named_columns(y)
+    found = {}
+    if "start" in names and {"time", "stop"} & set(names):
+        found["start"] = columns.pop(names.index("start"))
+        names.remove("start")
+        names = ["time" if name == "stop" else name for name in names]
     if len(columns) not in (2, 3):
-        raise ValueError(f"for the Cox loss, y must have {EXPECTED}, but has shape {np.shape(y)}")
+        raise ValueError(
+            f"for the Cox loss, y must have {EXPECTED}, but has shape {np.shape(y)}. "
+            "spl1.survival builds it from separate columns."
+        )
     roles = list(ROLES[: len(columns)])
     if columns[0].dtype == bool:
         roles[:2] = "event", "time"
@@ -41,10 +50,10 @@ def columns_by_role(y: Any) -> dict[str, NDArray[Any]]:
         if re.search(SUSPECT_NAMES[role], names[place]):
             warn(
                 f"y's column {names[place]!r} is read as the {role}, because y has {EXPECTED}, "
-                f"with 1 for an event. If that is meant, name the column {role!r}.",
+                f"with 1 for an event. To say which column is which, use spl1.survival.",
                 UserWarning,
             )
-    return {role: columns[place] for role, place in places.items()}
+    return found | {role: columns[place] for role, place in places.items()}
 
 
 def _named_columns(y: Any) -> tuple[list[str], list[NDArray[Any]]]:
@@ -73,6 +82,8 @@ def as_column(name: str, values: Any) -> NDArray[Any]:
     elif np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries, and must be dense and unmasked")
     column = np.asarray(values)
+    if column.dtype.kind == "U" and column is not values:  # NumPy has turned any NaN into "nan"
+        column = np.asarray(values, object)
     if column.dtype == object and len(set(map(type, column.flat))) == 1:
         column = np.array(column.tolist())  # as from a frame of mixed types
     if column.dtype.kind in "fmM":
@@ -87,9 +98,8 @@ def _refuse_missing(name: str, missing: NDArray[np.bool_]) -> None:
         )
 
 
-def checked_times(name: str, values: ArrayLike) -> Vector:
+def as_days(name: str, times: NDArray[Any]) -> Vector:
     """Numbers as they are, durations in days, and dates in days since 1970."""
-    times = as_column(name, values)
     if times.dtype.kind in "mM" and np.datetime_data(times.dtype)[0] in ("Y", "M"):
         times = times.astype(f"{times.dtype.kind}8[s]")
     if times.dtype.kind == "M":
@@ -113,7 +123,10 @@ def checked_events(column: NDArray[Any], times: Vector) -> NDArray[np.bool_]:
     elif codes is not None and np.isin(codes, (1, 2)).all():
         advice = "If 1 is censored and 2 is the event, as R allows, pass `status == 2`."
     else:
-        advice = "Compare them with the code of the event, or check the order of the columns."
+        advice = (
+            "Compare them with the code of the event. If the columns are in another order, or "
+            "include a start, name them in spl1.survival(time, event, start)."
+        )
     raise ValueError(
         f"y must have {EXPECTED}, with 1 for an event and 0 for a censored time, "
         f"but its events hold {found[0]}. {advice}"

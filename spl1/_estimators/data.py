@@ -15,6 +15,7 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from spl1._api.design import Design, design_of
 from spl1._api.options import ObjectiveOptions
+from spl1._datafits.cox import Cox
 from spl1._datafits.survival import Survival, checked_survival
 from spl1._datafits.target_table import checked_table, is_table
 from spl1._matrix import as_matrix
@@ -181,7 +182,7 @@ def training_data(
         return Data(X, design, y, sample_weight, offset, columns=columns, renamed=renamed)
     rows = X.shape[0]
     each = "rows of X"
-    if options.loss == "cox":
+    if options.loss == "cox" or isinstance(options.loss, Cox):
         y = checked_survival(y, rows).records()
     elif is_table(y):
         y = checked_table(y, rows)
@@ -207,7 +208,10 @@ def with_classes(data: Data, class_weight: Any) -> Data:
     if len(classes) == 1:
         raise ValueError(f"y needs two classes or more, but has 1 class: {classes.tolist()[0]!r}")
     if len(classes) > 2 and any(map(_is_fractional, classes)):
-        raise ValueError("Unknown label type: y is continuous, and a classifier needs classes")
+        raise ValueError(
+            "Unknown label type: y is continuous, and a classifier needs classes. "
+            'For shares from 0 to 1, use a regressor with loss="binomial".'
+        )
     data = replace(data, y=places, classes=classes)
     if class_weight is not None:
         data = replace(data, class_weight=_class_weights(class_weight, classes, data))

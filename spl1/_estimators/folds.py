@@ -11,7 +11,7 @@ from spl1._api.continuation import Continuation
 from spl1._api.design import Design
 from spl1._api.fitting import Controls
 from spl1._api.options import ObjectiveOptions
-from spl1._datafits.cox import CoxRows
+from spl1._datafits.cox import BRESLOW, Cox, CoxRows
 from spl1._datafits.survival import Survival
 from spl1._datafits.targets import normalised_weights
 from spl1._estimators.base import LinearEstimator, Options
@@ -144,7 +144,9 @@ class Fold:
 
     def _scorer(self, model: Any, data: Data) -> Callable[[list[Path], int], float]:
         if model.scoring is None and data.survival:
-            return self._partial_likelihood(data, data.survival)
+            return self._partial_likelihood(
+                data, data.survival, BRESLOW if model.loss == "cox" else model.loss
+            )
         if model.scoring is None:
             held = data.vectors(self.held_out)
             score = self._score_targets if data.many_targets else self._score_outputs
@@ -161,7 +163,7 @@ class Fold:
         return score_copy
 
     def _partial_likelihood(
-        self, data: Data, survival: Survival
+        self, data: Data, survival: Survival, loss: Cox
     ) -> Callable[[list[Path], int], float]:
         """What the held-out rows add to the training rows' log partial likelihood, per weight.
 
@@ -171,7 +173,9 @@ class Fold:
         """
         training = np.asarray(self.training.weights)
         held = np.asarray(data.restricted_to(self.held_out).weights)
-        both, alone = (CoxRows(survival, weights, None) for weights in (training + held, training))
+        both, alone = (
+            CoxRows(survival, weights, None, loss) for weights in (training + held, training)
+        )
         odds = training.sum() / held.sum()
         every_row = np.arange(len(held))
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
+from spl1._datafits.cox import Cox
 from spl1._datafits.losses import LOSSES, LogLink, Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha, Options
 from spl1._estimators.cross_validation import CrossValidated
@@ -67,7 +68,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         return np.ndim(self.intercept_) == 1
 
     def _targets(self, data: Data) -> list[Options]:
-        custom = isinstance(self.loss, Loss) and not self.loss.binary
+        custom = isinstance(self.loss, Loss | Cox) and not family_of(self.loss).labelled
         if not custom and self.loss not in (names := [n for n in NAMED if not NAMED[n].labelled]):
             raise unknown_loss(self.loss, names, "a non-binary Loss")
         return [{"y": data.y, "loss": self.loss, "offset": data.offset}]

@@ -19,6 +19,7 @@ from sklearn.metrics import (
 
 from spl1._estimators.base import LinearEstimator
 from spl1._estimators.data import Data
+from spl1._families import family_of
 from spl1._prediction import collected
 from spl1._runtime.warnings import warn
 from spl1._validation.arguments import checked_choice
@@ -37,7 +38,7 @@ def scorable_rows(data: Data, held_out: Any, present: Any) -> Any:
 
 
 def scorer_for(scoring: Any, loss: Any) -> Any:
-    if not (loss == "cox" and isinstance(scoring, str)):
+    if not (family_of(loss).scorer_names and isinstance(scoring, str)):
         return get_scorer(scoring)
     checked_choice("for the Cox loss, scoring", scoring, ["concordance"])
     return _concordance

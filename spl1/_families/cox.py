@@ -1,11 +1,12 @@
 """The family of survival times."""
 
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spl1._datafits.cox import CoxDatafit, CoxRows, cox_rows
+from spl1._datafits.cox import Cox, CoxDatafit, CoxRows, cox_rows
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.survival import checked_survival
 from spl1._datafits.targets import Rows, checked_row_weights, normalised_weights
@@ -22,8 +23,11 @@ LARGEST_EXPONENT = 708.0  # beyond it, exp overflows or loses its digits
 LARGEST_CENTRE = 50.0  # of z. Up to it, hazards and their products stay far within that range.
 
 
+@dataclass(frozen=True)
 class CoxFamily(Family):
     """Cox's proportional hazards. Its checked y is a `Survival`."""
+
+    loss: Cox
 
     scorer_names = ("concordance",)
 
@@ -35,7 +39,7 @@ class CoxFamily(Family):
     def datafit(
         self, X: Matrix, viewer: Viewer, rows: Rows, fit_intercept: bool
     ) -> tuple[LocalDatafit, Classes]:
-        own = cox_rows(*rows, X.shape[0])
+        own = cox_rows(*rows, X.shape[0], self.loss)
         return CoxDatafit(viewer(X, own.rows.weights), own), None
 
     def by_blocks(self) -> NoReturn:
@@ -73,8 +77,8 @@ class CoxFamily(Family):
         The likelihoods are taken relative to the saturated models', which is free of the weights'
         scale.
         """
-        both = CoxRows(rows.y, training + held_out, None)
-        alone = CoxRows(rows.y, training, None)
+        both = CoxRows(rows.y, training + held_out, None, self.loss)
+        alone = CoxRows(rows.y, training, None, self.loss)
         odds = training.sum() / held_out.sum()
         every_row = np.arange(len(training))
 

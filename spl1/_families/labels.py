@@ -84,7 +84,7 @@ class Binary(Labelled, Separable):
         if count > 2:
             raise ValueError(
                 f"y must have exactly two classes for this loss, but has {count} "
-                '(try loss="multinomial")'
+                '(try loss="multinomial" for classes, or "binomial" for shares)'
             )
 
     def for_classes(self, count: int, against_rest: bool) -> Labelled:

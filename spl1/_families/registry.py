@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import is_dataclass
 
 from spl1 import losses
+from spl1._datafits.cox import BRESLOW, Cox
 from spl1._datafits.losses import LOSSES, Loss
 from spl1._families.base import Family
 from spl1._families.cox import CoxFamily
@@ -17,7 +18,7 @@ def _separable(name: str | None, argument: str | Loss, loss: Loss) -> Family:
 
 
 NAMED: dict[str, Family] = {name: _separable(name, name, loss) for name, loss in LOSSES.items()}
-NAMED |= {"multinomial": MULTINOMIAL, "cox": CoxFamily("cox", "cox")}
+NAMED |= {"multinomial": MULTINOMIAL, "cox": CoxFamily("cox", "cox", BRESLOW)}
 
 # A built-in loss with a parameter is a dataclass of one field, which `spl1.losses` exports.
 PARAMETRISED: dict[str, type] = {
@@ -25,11 +26,28 @@ PARAMETRISED: dict[str, type] = {
 }
 _NAMES = {kind: name for name, kind in PARAMETRISED.items()}
 
+# What to write in place of the names that R, scikit-learn and the boosting libraries use.
+_OTHER_NAMES = {
+    '"squared"': "gaussian normal squared_error least_squares quadratic regression ls l2 mse",
+    '"squared", in MultiTaskLasso': "mgaussian multigaussian",
+    '"logistic", in SparseLogisticRegression': "log log_loss logloss logit bernoulli binary",
+    '"binomial" for shares in a regressor, and "logistic" for labels': "binomial quasibinomial",
+    '"multinomial", which SparseLogisticRegression uses by itself': "softmax multiclass",
+    '"squared_hinge", as the plain hinge has no derivative': "hinge svm",
+    '"poisson"': "quasipoisson",
+    "spl1.losses.Tweedie(2)": "gamma",
+    "spl1.losses.Huber(delta) with a small delta, at the nearest": "absolute_error lad mae",
+    '"cox"': "coxph survival breslow",
+    'spl1.losses.Cox("efron")': "efron",
+}
+
 
 def family_of(loss: object) -> Family:
     """The family that a caller's `loss=` stands for."""
     if isinstance(loss, str) and loss in NAMED:
         return NAMED[loss]
+    if isinstance(loss, Cox):
+        return CoxFamily("cox", loss, loss)
     if isinstance(loss, Loss):
         return _separable(_NAMES.get(type(loss)), loss, loss)
     raise unknown_loss(loss, NAMED, "a Loss object")
@@ -49,4 +67,7 @@ def unknown_loss(loss: object, names: Iterable[str], objects: str) -> ValueError
         if loss is kind or (isinstance(loss, str) and loss.lower() == name and name not in NAMED):
             (parameter,) = inspect.signature(kind).parameters
             message += f". It has a parameter: pass spl1.losses.{kind.__name__}({parameter})"
+    for own, others in _OTHER_NAMES.items():
+        if isinstance(loss, str) and loss.lower() in others.split():
+            message += f". In spl1 that is {own}"
     return ValueError(message)

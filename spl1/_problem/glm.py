@@ -70,6 +70,16 @@ class GLMObjective(SmoothObjective):
     def deviance(self, point: Point) -> float:
         return max(total(point.value) - self.datafit.least_loss, 0.0)
 
+    @cached_property
+    def constant_floor(self) -> PerTarget:
+        """The loss that a few roundings of the link leave where the null model is perfect."""
+        datafit = self.datafit
+        if not datafit.self_concordant:
+            return 0.0
+        error = 4 * EPSILON * (self.null.dual.abs_z_sum / datafit.weighted_rows + 1)
+        floor = datafit.by_target(self.null.state.sums.curvature * error * error / 2)
+        return floor * (self.null.value <= floor)
+
     def norms_of(self, columns: Columns | None) -> Vector:
         return self.datafit.norms_of(columns)
 
@@ -272,7 +282,7 @@ class GLMDual(LossDual):
         return super().screened_gradient(threshold, weights, keep)
 
     def fenchel_young_gap(self, scale: PerTarget) -> PerTarget:
-        return self.datafit.fenchel_young_gap(self.state, self.vector, scale)
+        return self.datafit.fenchel_young_gap(self.state, self.vector, scale, self.change)
 
     def after(self, columns: Columns, step: Vector) -> "GLMDual":
         change = self.datafit.matvec(step, columns)
@@ -296,7 +306,7 @@ class GLMDual(LossDual):
         datafit = self.datafit
         null = self.objective.null.value
         if every(objective > EPSILON * null) or datafit.gram_error:
-            return 0.0
+            return self.objective.constant_floor
         # The loss that an error of one rounding in each prediction would leave in a perfect fit.
         error = EPSILON * (self.abs_z_sum / datafit.weighted_rows + datafit.self_concordant)
         floor = datafit.by_target(self.state.sums.curvature * error * error / 2)
@@ -305,4 +315,6 @@ class GLMDual(LossDual):
             return floor
         # Columns that cost nothing can take such a loss towards zero without end.
         unpenalised = objective == datafit.by_target(self.state.sums.value)
-        return np.maximum(floor, unpenalised * EPSILON * np.minimum(null, 1))
+        return np.maximum(
+            floor + self.objective.constant_floor, unpenalised * EPSILON * np.minimum(null, 1)
+        )

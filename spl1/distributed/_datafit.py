@@ -144,7 +144,9 @@ class DistributedDatafit(Datafit):
         size = self._size(new)
         return 0 * size if new is old else size + self._size(old), size
 
-    def fenchel_young_gap(self, state: State, dual: RawGrad, scale: PerTarget) -> PerTarget:
+    def fenchel_young_gap(
+        self, state: State, dual: RawGrad, scale: PerTarget, change: Image | None
+    ) -> PerTarget:
         assert dual.state is state
         columns = columns_of(dual.change)
         return self.ask(operator.add, _tasks.fenchel_young_gap, columns, *dual.recipe, scale)

@@ -171,8 +171,9 @@ def fenchel_young_gap(
     local: Local, z: Vector, change: Image | None, shift: PerOutput, scale: PerTarget
 ) -> PerTarget:
     state = local.state(z)
-    dual = local.datafit.raw_grad(state, local.image(change), shift)
-    return local.datafit.fenchel_young_gap(state, dual, scale)
+    image = local.image(change)
+    dual = local.datafit.raw_grad(state, image, shift)
+    return local.datafit.fenchel_young_gap(state, dual, scale, image)
 
 
 def largest_slope(local: Local, z: Vector, change: Image | None, shift: PerOutput) -> PerOutput:

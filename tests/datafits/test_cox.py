@@ -60,9 +60,9 @@ def test_the_conjugate_is_exact(y, scale):
     gradient = likelihood.expected - rows.rows.y
     u = scale * gradient
     best = minimize(lambda t: cox_loss(y, t, np.ones(15)) - u @ t, z, tol=1e-9)
-    gap = likelihood.fenchel_young_gap(gradient, scale)
+    gap = likelihood.fenchel_young_gap(scale)
     assert gap == pytest.approx(value - u @ z - best.fun, rel=1e-5)
-    assert likelihood.fenchel_young_gap(gradient, -scale) == np.inf
+    assert likelihood.fenchel_young_gap(-scale) == np.inf
 
 
 @pytest.mark.parametrize("solver", ["auto", "oba", "pdncg"])

@@ -363,3 +363,20 @@ def test_a_loss_without_its_parameter_is_told_how_to_give_it(loss):
         spl1.solve(np.eye(3), [1, 2, 6], 0.1, loss=loss)
     with pytest.raises(ValueError, match=r"spl1\.losses\.Huber\(delta\)"):
         spl1.Lasso(loss=loss).fit(np.eye(3), [1, 2, 6])
+
+
+@pytest.mark.parametrize(
+    ("name", "own"),
+    [
+        ("gaussian", '"squared"'),
+        ("Gamma", r"Tweedie\(2\)"),
+        ("log_loss", '"logistic"'),
+        ("efron", "Cox"),
+    ],
+)
+def test_another_packages_name_is_told_the_one_to_use(name, own):
+    with pytest.raises(ValueError, match=f"In spl1 that is .*{own}"):
+        spl1.solve(np.eye(3), [1, 2, 6], 0.1, loss=name)
+    for kind in spl1.Lasso, spl1.LassoCV, spl1.SparseLogisticRegression:
+        with pytest.raises(ValueError, match=f"In spl1 that is .*{own}"):
+            kind(loss=name).fit(np.eye(6), [1, 0] * 3)

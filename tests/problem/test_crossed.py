@@ -15,11 +15,12 @@ from reference import ManyOutputs, Reference, random_options, random_targets
 from threadpoolctl import ThreadpoolController
 
 import spl1
-from spl1.losses import Huber, Tweedie
+from spl1.losses import Cox, Huber, Tweedie
 
 SEPARABLE = ["squared", "logistic", "poisson", "squared_hinge", Huber(0.5), Tweedie(1.5)]
 MODELS = [(loss, 1) for loss in [*SEPARABLE, "probit", "cox", "squared", "logistic"]]
 MODELS += [(loss, 3) for loss in [*SEPARABLE, "multinomial"]] + [("multinomial", 5)]
+MODELS += [(Cox("efron"), 1), (Cox("breslow"), 1), ("binomial", 1), ("binomial", 3)]
 COLUMNS = ["sparse", "counts", "one-hot", "correlated", "windows", "shifted", "copies"]
 SEEDS = 3 * len(MODELS) * int(os.environ.get("SPL1_FUZZ_SCALE", 1))
 LAYOUTS = [sp.csr_array, sp.csc_array, np.ascontiguousarray, np.asfortranarray]

@@ -13,13 +13,21 @@ from threadpoolctl import threadpool_limits
 
 import spl1
 from spl1._api.options import ObjectiveOptions
-from spl1.losses import Huber, Tweedie
+from spl1.losses import Cox, Huber, Tweedie
 from spl1.solvers._registry import SOLVERS
 
 pytestmark = pytest.mark.usefixtures("threaded")
 TOL = 1e-8
 LOSSES = ["squared", "logistic", "probit", "poisson", "squared_hinge", "cox"]
-LOSSES += [Huber(0.05), Huber(1), Tweedie(1.3), Tweedie(2)]
+LOSSES += [
+    Huber(0.05),
+    Huber(1),
+    Tweedie(1.3),
+    Tweedie(2),
+    "binomial",
+    Cox("breslow"),
+    Cox("efron"),
+]
 
 
 @dataclass(frozen=True)
@@ -123,7 +131,7 @@ def test_the_units_of_the_columns_do_not_matter_once_standardised(case, seed):
 
 
 @examples(30)
-@given(cases(), st.integers(0, 2**32))
+@given(cases([loss for loss in LOSSES if loss != Cox("efron")]), st.integers(0, 2**32))
 def test_weights_act_as_repeated_rows(case, seed):
     counts = np.r_[1, 2, np.random.default_rng(seed).integers(0, 4, len(case.y) - 2)]
     repeated = case.of_rows(np.repeat(np.arange(len(counts)), counts))

@@ -3,20 +3,27 @@ from numpy.typing import NDArray
 
 from spl1._runtime.typing import Columns, Vector
 
-class RiskSets:
-    deaths: Vector
+TIE: np.dtype[np.void]
+
+class RiskGraph:
     def __init__(
         self,
-        levels: Columns,
-        order: Columns,
-        first: NDArray[np.bool_],
+        *,
+        nodes: Columns,
+        split: Columns,
         weights: Vector,
         events: Vector,
+        parents: Columns,
+        children: Columns,
+        observed: Vector,
+        deaths: Vector,
+        ties: NDArray[np.void],
     ) -> None: ...
 
 class PartialLikelihood:
     value: float
     expected: Vector
-    def __init__(self, sets: RiskSets, z: Vector) -> None: ...
+    log_totals: memoryview
+    def __init__(self, graph: RiskGraph, predictions: Vector) -> None: ...
     def coupling(self, change: Vector) -> Vector: ...
-    def fenchel_young_gap(self, dual: Vector, scale: float) -> float: ...
+    def fenchel_young_gap(self, scale: float, change: Vector | None = None) -> float: ...

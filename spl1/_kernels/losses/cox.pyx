@@ -1,171 +1,268 @@
-"""Cox's partial likelihood with Breslow's ties.
+"""Cox's partial likelihood, on a graph of sums that `_datafits/risk_sets.py` builds.
 
-Number the distinct event times of each stratum from the latest to the earliest, starting at one. A
-row's *level* is the first of them at which it is at risk, or zero if there is none. So the risk set
-of level k holds the rows of that level and the whole risk set of level k - 1. The loss is the sum
-over the levels of
+A row's time at risk is one or two *pieces*, and each piece belongs to one *node*. A node's total is
+the sum of weight * exp(z) over its own pieces, plus the totals of its children. Some nodes are risk
+sets, and have `deaths`. Breslow's loss is
 
-    deaths[k] * log(sum over the risk set of weight * exp(z)) - sum over its events of weight * z.
+    sum over the nodes of deaths * log(total) - sum over the rows of events * z.
 
-The model picks a row from a risk set in proportion to weight * exp(z). That is a Markov chain: at
-level k it takes row i of that level with the chance own[i], and else goes on to level k - 1, with
-the chance carry[k]. All sums over risk sets are recurrences in these chances. They take linear
-time, and cannot overflow however far apart the predictions are.
+The model picks a row from a risk set in proportion to its term in the total. That is a Markov chain:
+from a node it takes piece i with the chance own[i], or follows edge e with chance[e]. All sums over
+risk sets are sweeps along the edges in these chances. Nothing is subtracted, so nothing cancels, and
+nothing overflows however far apart the predictions are. `efron.pxi` adds Efron's method for ties.
 """
 
+cimport cython
 from libc.math cimport INFINITY
 
 from spl1._kernels.runtime.threads cimport Index
 
 import numpy as np
 
-from spl1._kernels.matrix.major_axis import MajorAxisView
-
 
 ctypedef const double* Vector
+ctypedef const Index* Nodes
 
 cdef extern from "losses/cox.h" nogil:
     double exp_floored(double)
-    double log_of(double)
-    double divergence(double mass, double total, double chance, double log_chance)
-    void relative_risks(Index, const Index*, Vector, Vector, Vector, double*)
-    double normalise_risks(Index, const Index*, Vector, Vector, Vector, Vector, Vector, double*)
-    double row_divergences(
-        Index, const Index*, Vector, Vector, Vector, Vector, Vector, double, double, Vector, Vector
-    )
-    double mass_sizes(Index, Vector, Vector, double, double*)
+    double larger(double, double)
+    double relative_risks(Index, Nodes, Vector, Vector, Vector, Vector, double*)
+    double edge_factors(Index, Nodes, Nodes, Vector, Vector, double*)
+    double take_logarithms(Index, Vector, double*, double*)
+    double piece_divergences(Index, Nodes, Vector, Vector, Vector, Vector, double, Vector, Vector)
+    double edge_divergences(Index, Nodes, Nodes, Vector, Vector, double, Vector, Vector)
 
 # A flow or a share that tends to zero may round to this far below it, relative to its terms.
 cdef double ROUNDING = 2e-15
 
+include "efron.pxi"
 
-cdef class RiskSets:
-    """`order` lists the rows that are ever at risk, by rising level.
 
-    `first` marks level zero, and the latest level of each stratum.
+@cython.final
+cdef class RiskGraph:
+    """Node 0 has the rows that are never at risk, and no edge or deaths.
+
+    `nodes` has that of each row's last piece, and then of the first piece of each row in `split`.
+    The edges to a node's children come before those from its parents. `events` is the weight of
+    each row's event, or zero. `observed` is the flow along each edge if every risk set picks the
+    rows that really had their events there.
     """
 
-    cdef const Index[::1] levels
-    cdef const unsigned char[::1] first
-    cdef const double[::1] weights, log_weights  # in the sums over risk sets
-    cdef const double[::1] events  # each event's weight, and zero for a censored row
-    cdef object by_level  # the matrix of ones that adds up the rows of each level
-    cdef readonly object deaths  # the sum of `events` over each level
+    cdef const Index[::1] nodes, split, parents, children
+    cdef const double[::1] weights, log_weights, events  # of the pieces
+    cdef const double[::1] deaths, observed, observed_through
+    cdef Tie[::1] ties
 
-    def __init__(self, levels, order, first, weights, events):
-        self.levels = levels
-        self.first = first.view(np.uint8)
-        self.weights = np.where(levels > 0, weights, 0)
-        self.log_weights = np.log(np.where(levels > 0, weights, 1))
-        self.events = events
-        starts = levels[order].searchsorted(np.arange(len(first) + 1))
-        ones = np.ones(len(order), np.float32)
-        self.by_level = MajorAxisView(len(first), len(levels), ones, order, starts)
-        self.deaths = self.by_level.major_dot(events)
+    def __init__(self, *, nodes, split, weights, events, parents, children, observed, deaths, ties):
+        self.nodes = nodes
+        self.split = split
+        weights = self.by_piece(weights)
+        self.weights = np.where(nodes > 0, weights, 0)
+        self.log_weights = np.log(np.where(nodes > 0, weights, 1))
+        self.events = np.append(events, np.zeros(len(split)))
+        self.parents = parents
+        self.children = children
+        self.observed = observed
+        self.deaths = deaths
+        self.observed_through = deaths + np.bincount(children, observed, len(deaths))
+        self.ties = ties
+
+    cdef by_piece(self, values):
+        """Each row's value, for each of its pieces."""
+        return np.append(values, values.take(self.split)) if len(self.split) else values
+
+    cdef by_row(self, double[::1] values):
+        """The sum over each row's pieces, in place."""
+        cdef Index i, rows = len(values) - len(self.split)
+        with nogil:
+            for i in range(self.split.shape[0]):
+                values[self.split[i]] += values[rows + i]
+        return values.base[:rows]
 
 
+@cython.final
 cdef class PartialLikelihood:
     """The loss at some predictions z.
 
     `expected` is each row's weighted number of events under the model. The gradient in z is that
-    less the observed events, and the Hessian is diag(expected) less the sum over the levels of
-    deaths * p p', where p holds the chances in the level's risk set.
+    less the observed events, and the Hessian is diag(expected) less the sum over the risk sets of
+    deaths * p p', where p holds the chances that the chain from that set ends at each row.
     """
 
-    cdef RiskSets sets
-    cdef const double[::1] z, deaths
-    cdef double[::1] own, carry, log_total
+    cdef RiskGraph graph
+    cdef const double[::1] z
+    cdef double[::1] own, chances
+    cdef Chances[::1] tie_chances
+    cdef double[::1] through  # the mass that passes each node, if the deaths follow the chain
+    cdef readonly double[::1] log_totals
     cdef readonly double value
     cdef readonly object expected
 
-    def __init__(self, RiskSets sets, const double[::1] z):
-        cdef Index i, k, rows = len(z), count = len(sets.first)
-        cdef const Index* levels = &sets.levels[0]
-        # Each risk set's sum is held as total * exp(top), where top is its largest z.
-        cdef double[::1] top = np.full(count, -INFINITY), total
-        cdef double carried
-        self.sets = sets
-        self.z = z
-        self.deaths = sets.deaths
-        self.own = np.empty(rows)
-        self.carry = np.zeros(count)
-        self.log_total = np.zeros(count)
+    def __init__(self, RiskGraph graph, predictions):
+        cdef const double[::1] z = graph.by_piece(predictions)
+        cdef Index i, e, pieces = len(z), edges = len(graph.parents), count = len(graph.deaths)
+        cdef Nodes nodes = &graph.nodes[0]
+        cdef Nodes parents = &graph.parents[0], children = &graph.children[0]
+        # Each node's total is held as total * exp(top), where top is the largest z in it.
+        cdef double[::1] top = np.full(count, -INFINITY), total = np.zeros(count)
+        cdef double[::1] own = np.empty(pieces), chances = np.empty(edges)
         with nogil:
-            for i in range(rows):
-                if z[i] > top[levels[i]]:
-                    top[levels[i]] = z[i]
-            for k in range(1, count):
-                top[k] = top[k] if sets.first[k] else max(top[k], top[k - 1])
-            relative_risks(rows, levels, &sets.weights[0], &z[0], &top[0], &self.own[0])
-        total = sets.by_level.major_dot(self.own.base)
-        with nogil:
-            total[0] = 1
-            for k in range(1, count):
-                carried = 0 if sets.first[k] else total[k - 1]
-                if carried and top[k - 1] < top[k]:
-                    carried *= exp_floored(top[k - 1] - top[k])
-                total[k] += carried
-                self.carry[k] = carried / total[k]
-                self.log_total[k] = log_of(total[k])
-            self.value = normalise_risks(
-                rows, levels, &sets.events[0], &z[0], &top[0], &total[0], &self.log_total[0],
-                &self.own[0],
+            for i in range(pieces):
+                top[nodes[i]] = larger(top[nodes[i]], z[i])
+            for e in range(edges):
+                top[parents[e]] = larger(top[parents[e]], top[children[e]])
+            # The tops and -events @ z are taken together, as the drops along each event's way
+            # from its risk set to its row. None is negative.
+            self.value = relative_risks(
+                pieces, nodes, &graph.weights[0], &graph.events[0], &z[0], &top[0], &own[0]
+            ) + edge_factors(
+                edges, parents, children, &graph.observed[0], &top[0], &chances[0]
             )
-            for k in range(1, count):
-                self.log_total[k] += top[k]
-        self.expected = self.spread(sets.deaths.copy())
+            total[0] = 1
+            for i in range(pieces):
+                total[nodes[i]] += own[i]
+            for e in range(edges):
+                chances[e] *= total[children[e]]
+                total[parents[e]] += chances[e]
+            self.value += take_logarithms(count, &graph.deaths[0], &total[0], &top[0])
+            for i in range(pieces):
+                own[i] *= total[nodes[i]]
+            for e in range(edges):
+                chances[e] *= total[parents[e]]
+        self.graph = graph
+        self.z = z
+        self.own = own
+        self.chances = chances
+        self.log_totals = top
+        self.through = np.array(graph.deaths)
+        self.weigh_ties()
+        self.expected = self.spread(self.through)
+
+    cdef weigh_ties(self):
+        """Add Efron's terms to the loss, and send their share of the deaths to the survivors."""
+        cdef Tie[::1] ties = self.graph.ties
+        cdef Tie tie
+        cdef Index k
+        cdef double ratio
+        self.tie_chances = np.empty(len(ties), CHANCES)
+        with nogil:
+            for k in range(ties.shape[0]):
+                tie = ties[k]
+                ratio = exp_floored(self.log_totals[tie.survivors] - self.log_totals[tie.whole])
+                self.value += weigh_tie(tie, ratio if tie.survivors else 0, &self.tie_chances[k])
+                self.through[tie.whole] -= self.tie_chances[k].c
+                self.through[tie.survivors] += self.tie_chances[k].c
+
+    cdef void hand_down(self, double* masses) noexcept nogil:
+        """Let masses that start at the nodes follow the chain, and find all that passes each."""
+        cdef Nodes parents = &self.graph.parents[0], children = &self.graph.children[0]
+        cdef Vector chances = &self.chances[0]
+        cdef Index e
+        for e in range(self.chances.shape[0] - 1, -1, -1):
+            masses[children[e]] += chances[e] * masses[parents[e]]
 
     cdef spread(self, double[::1] masses):
-        """The sum over the levels of mass * p. `masses` is overwritten."""
-        cdef const Index[::1] levels = self.sets.levels
-        cdef double[::1] out = np.empty(len(levels))
-        cdef Index i, k
+        """The sum over the nodes of mass * p. `masses` is handed down in place."""
+        cdef Nodes nodes = &self.graph.nodes[0]
+        cdef double[::1] own = self.own, out = np.empty(len(self.own))
+        cdef Index i
         with nogil:
-            for k in range(masses.shape[0] - 1, 1, -1):
-                masses[k - 1] += self.carry[k] * masses[k]
-            for i in range(levels.shape[0]):
-                out[i] = self.own[i] * masses[levels[i]]
+            self.hand_down(&masses[0])
+            for i in range(own.shape[0]):
+                out[i] = own[i] * masses[nodes[i]]
+        return self.graph.by_row(out)
+
+    cdef means(self, const double[::1] change):
+        """p @ change for each node, given the change of each piece."""
+        cdef Nodes nodes = &self.graph.nodes[0]
+        cdef Nodes parents = &self.graph.parents[0], children = &self.graph.children[0]
+        cdef double[::1] own = self.own, chances = self.chances, means = np.zeros(len(self.through))
+        cdef Index i, e
+        with nogil:
+            for i in range(own.shape[0]):
+                means[nodes[i]] += own[i] * change[i]
+            for e in range(chances.shape[0]):
+                means[parents[e]] += chances[e] * means[children[e]]
+        return means.base
+
+    cdef weighed(self, double[::1] means):
+        """The deaths times their risk sets' means, at the nodes where they start."""
+        cdef double[::1] out = means.base * self.graph.deaths
+        cdef Index k
+        with nogil:
+            for k in range(self.tie_chances.shape[0]):
+                weigh_means(self.graph.ties[k], self.tie_chances[k], &means[0], &out[0])
         return out.base
 
     def coupling(self, change):
-        """The sum over the levels of deaths * p p' @ change."""
-        cdef double[::1] means = self.sets.by_level.major_dot(self.own.base * change)
-        cdef double mean = 0
-        cdef Index k
-        with nogil:
-            for k in range(means.shape[0]):
-                mean = self.carry[k] * mean + means[k]
-                means[k] = self.deaths[k] * mean
-        return self.spread(means)
+        """The sum over the risk sets of deaths * p p' @ change."""
+        return self.spread(self.weighed(self.means(self.graph.by_piece(change))))
 
-    def fenchel_young_gap(self, const double[::1] dual, double scale):
-        """loss(z) + conjugate(u) - u @ z, at u = scale * dual, which sums to zero in each stratum.
+    def fenchel_young_gap(self, double scale, change=None):
+        """A bound on loss(z) + conjugate(u) - u @ z, at u = scale * (gradient + Hessian @ change).
 
-        The conjugate of a sum is the least sum of conjugates over the ways to split u. Here a split
-        shares each level's deaths among its risk set so that row i gets u[i] + events[i] in all,
-        and its gap is the relative entropy of those shares to the model's. The best split is a
-        Markov chain like the model's. Its flow from a level to the next is forced: it is the sum
-        of u over the levels still to come. So the gap is exact, and is infinite if a flow or a
-        row's share is negative.
+        Take any flow along the edges, nowhere negative, that starts as the nodes' deaths and
+        delivers u[i] + events[i] to each row i. Read as a Markov chain, it gives each risk set a
+        distribution q over its ways down to a row. For any predictions t, Jensen's inequality gives
+
+            log(total at t) - log(total at z) >= q @ (t - z) - KL(q, the model's chain at z).
+
+        Summed with the deaths, that is loss(t) - loss(z) >= u @ (t - z) - sum of deaths * KL. So
+        this sum bounds the gap. By the chain rule of relative entropy, it adds up the divergence
+        of each edge's flow, and each piece's, from the model's share of what passes their node.
+
+        The observed flow delivers the events. The model's delivers `expected`, and its derivative
+        along `change` delivers the Hessian times that. So scale * (model's + derivative) +
+        (1 - scale) * observed delivers what is needed. If that is negative somewhere, the bound is
+        infinite. Otherwise it is of second order in `change` and 1 - scale. With Breslow's ties
+        and no late entry, only one flow delivers u + events, and the bound is the gap itself.
         """
-        cdef RiskSets sets = self.sets
-        cdef double[::1] through = sets.by_level.major_dot(dual)
-        cdef double gap = 0, flow = 0, largest = 0, rounding, mass, log_chance
-        cdef Index k, rows = len(dual)
+        cdef RiskGraph graph = self.graph
+        cdef Index k, pieces = len(self.own), edges = len(self.chances), count = len(self.through)
+        cdef Nodes nodes = &graph.nodes[0]
+        cdef Nodes parents = &graph.parents[0], children = &graph.children[0]
+        cdef const double[::1] changes
+        cdef double[::1] means, kept = self.through
+        cdef double[::1] flows = np.empty(max(pieces, edges)), through = np.empty(count)
+        cdef Vector model = &self.through[0]
+        cdef double gap = 0, mass, apart = 0, least_flow = 0, least_share = 0
+        cdef bint moves = change is not None
+        cdef Tie tie
+        if moves:
+            # To first order, `change` multiplies the chance that the chain from a risk set passes
+            # a node by 1 + the node's mean - the risk set's mean. So the flow from a node to a
+            # child is the chance times kept[node] + through[node] * the child's mean.
+            changes = graph.by_piece(change)
+            means = self.means(changes)
+            kept = self.weighed(means)
+            self.hand_down(&kept[0])
+            kept = self.through.base - kept.base
+            least_flow = -ROUNDING * 2 * self.expected.sum()
+            least_share = -ROUNDING * self.expected.max()
         with nogil:
-            rounding = ROUNDING * mass_sizes(rows, &sets.events[0], &dual[0], scale, &largest)
-            for k in range(1, through.shape[0]):
-                flow = 0 if sets.first[k] else flow
-                mass = scale * through[k]
-                through[k] = max(flow + mass, 0) + self.deaths[k]
-                if flow < -rounding:
-                    gap = INFINITY
-                elif not sets.first[k]:
-                    log_chance = self.log_total[k - 1] - self.log_total[k]
-                    gap += divergence(flow, through[k], self.carry[k], log_chance)
-                flow += mass
-            gap += row_divergences(
-                rows, &sets.levels[0], &sets.events[0], &sets.log_weights[0], &self.z[0],
-                &self.own[0], &dual[0], scale, -ROUNDING * largest, &through[0], &self.log_total[0],
+            for k in range(count):
+                mass = kept[k] + model[k] * means[k] if moves else kept[k]
+                through[k] = larger(scale * mass + (1 - scale) * graph.observed_through[k], 0)
+
+            for k in range(edges):
+                mass = kept[parents[k]] + (model[parents[k]] * means[children[k]] if moves else 0)
+                flows[k] = scale * self.chances[k] * mass + (1 - scale) * graph.observed[k]
+            gap += edge_divergences(
+                edges, parents, children, &self.chances[0], &flows[0], least_flow, &through[0],
+                &self.log_totals[0],
             )
+
+            for k in range(pieces):
+                mass = kept[nodes[k]] + (model[nodes[k]] * changes[k] if moves else 0)
+                flows[k] = scale * self.own[k] * mass + (1 - scale) * graph.events[k]
+            gap += piece_divergences(
+                pieces, nodes, &graph.log_weights[0], &self.z[0], &self.own[0], &flows[0],
+                least_share, &through[0], &self.log_totals[0],
+            )
+
+            for k in range(graph.ties.shape[0]):
+                tie = graph.ties[k]
+                if moves:
+                    apart = means[tie.survivors] - means[tie.whole]
+                gap += tie_divergence(self.tie_chances[k], apart, scale, least_flow)
         return gap

@@ -172,6 +172,40 @@ GAP_ROWS(poisson) {
     return lane_sum_d(sum);
 }
 
+/* Half the binomial deviance of the shares y and rest = 1 - y, as that of two Poisson counts. Their
+ * means, p = 1 / (1 + exp(-z)) and q = 1 - p, are both found without cancellation. */
+typedef struct { double p, q, value; } Binomial;
+
+INLINE Binomial binomial_at(double y, double rest, double z) {
+    const double odds = exp_floored(-fabs(z)), likely = 1 / (1 + odds), log_sum = log1p_unit(odds);
+    Binomial at;
+    at.p = z < 0 ? odds * likely : likely;
+    at.q = z < 0 ? likely : odds * likely;
+    at.value = half_deviance(y, smaller(z, 0) - log_sum, at.p)
+             + half_deviance(rest, smaller(-z, 0) - log_sum, at.q);
+    return at;
+}
+
+/* The curvature is floored like the logistic one. */
+LOSS_ROWS(binomial) {
+    SUM_ROWS(
+        const Binomial at = binomial_at(y[i], 1 - y[i], weight[i] > 0 ? z[i] : 0);
+        slope[i] = weight[i] * (at.p * (1 - y[i]) - at.q * y[i]);
+        curvature[i] = larger(weight[i] * at.p * at.q, 1e-10 * fabs(slope[i]));
+        value = weight[i] * at.value);
+}
+
+/* The gap is the loss of the share y + u. That must lie from 0 to 1, to rounding. */
+GAP_ROWS(binomial) {
+    double sum[LANES] = {0};
+    EACH_LANE(n,
+        const double share = y[i] + DUAL_AT(i), rest = (1 - y[i]) - DUAL_AT(i);
+        const double gap = binomial_at(larger(share, 0), larger(rest, 0), z[i]).value;
+        const double room = smaller(share + 0x1p-50 * y[i], rest + 0x1p-50 * (1 - y[i]));
+        sum[lane] += room >= -0x1p-70 ? (weight[i] > 0 ? weight[i] * gap : 0) : INFINITY);
+    return lane_sum_d(sum);
+}
+
 /* Tweedie's loss is the sum of two exponentials in z and a constant, with the rates 2 - power >= 0
  * and 1 - power < 0. Its slope is `rising - falling`. */
 typedef struct { double rising, falling, curvature; } Tweedie;

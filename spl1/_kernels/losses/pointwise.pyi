@@ -16,6 +16,7 @@ class LossKernel:
 SQUARED: LossKernel
 LOGISTIC: LossKernel
 POISSON: LossKernel
+BINOMIAL: LossKernel
 PROBIT: LossKernel
 HUBER: LossKernel
 SQUARED_HINGE: LossKernel

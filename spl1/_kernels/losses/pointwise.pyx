@@ -18,8 +18,8 @@ import numpy as np
 cdef extern from "losses/pointwise.h" nogil:
     const LossRows squared_rows, logistic_rows, poisson_rows, probit_rows
     const GapRows squared_gap_rows, logistic_gap_rows, poisson_gap_rows, probit_gap_rows
-    const LossRows huber_rows, squared_hinge_rows, tweedie_rows
-    const GapRows huber_gap_rows, squared_hinge_gap_rows, tweedie_gap_rows
+    const LossRows huber_rows, squared_hinge_rows, tweedie_rows, binomial_rows
+    const GapRows huber_gap_rows, squared_hinge_gap_rows, tweedie_gap_rows, binomial_gap_rows
     double logistic_secant_rows(Index, const double*, const double*, const double*, double*)
 
 VECTOR_INSTRUCTIONS = "AVX-512" if has_avx512() else "AVX2 and FMA" if has_avx2() else None
@@ -166,6 +166,7 @@ cdef LossKernel loss_kernel(LossRows rows, GapRows gap_rows, double cost):
 SQUARED = loss_kernel(squared_rows, squared_gap_rows, ARITHMETIC)
 LOGISTIC = loss_kernel(logistic_rows, logistic_gap_rows, TRANSCENDENTAL)
 POISSON = loss_kernel(poisson_rows, poisson_gap_rows, TRANSCENDENTAL)
+BINOMIAL = loss_kernel(binomial_rows, binomial_gap_rows, 2 * TRANSCENDENTAL)
 PROBIT = loss_kernel(probit_rows, probit_gap_rows, 3 * TRANSCENDENTAL)
 HUBER = loss_kernel(huber_rows, huber_gap_rows, 2 * ARITHMETIC)
 SQUARED_HINGE = loss_kernel(squared_hinge_rows, squared_hinge_gap_rows, ARITHMETIC)
