@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._kernels.descent.gram import gram, gram_work
-from spl1._kernels.descent.group_descent import ColumnResidual, GramResidual, Residual
+from spl1._kernels.descent.group_descent import ColumnResidual, CoupledResidual, GramResidual, Residual
 from spl1._kernels.descent.weighted_columns import WeightedColumns
 from spl1._kernels.losses.pointwise import dot
 from spl1._runtime.threads import serial_blas
@@ -178,6 +178,10 @@ class CoupledHessian(Hessian):
     @property
     def self_concordance(self) -> Vector | None:
         return self.bound.self_concordance
+
+    @property
+    def residual(self) -> Residual:
+        return CoupledResidual(self.bound.columns, self.coupled_part)
 
     def on(self, places: Columns) -> "CoupledHessian":
         return CoupledHessian(self.bound.on(places), self.total, self.coupling)

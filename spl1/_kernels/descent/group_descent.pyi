@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,14 @@ class GramResidual(Residual):
 
 class ColumnResidual(Residual):
     def __init__(self, design: WeightedColumns, unit: float = 1) -> None: ...
+
+class CoupledResidual(ColumnResidual):
+    def __init__(
+        self,
+        design: WeightedColumns,
+        coupled_part: Callable[[NDArray[np.float32], float], tuple[Vector, float]],
+        unit: float = 1,
+    ) -> None: ...
 
 class TableResidual(Residual):
     def __init__(

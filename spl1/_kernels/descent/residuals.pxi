@@ -93,7 +93,6 @@ cdef class GramResidual(Residual):
         return step[0] * step[0] * self.gram[column, column]
 
 
-@cython.final
 cdef class ColumnResidual(Residual):
     """For H = A'A, the working residual A @ d of weighted_columns.pyx."""
 
@@ -134,6 +133,48 @@ cdef class ColumnResidual(Residual):
             column_add(own, Segment(0, own.length), factor, &self.u[0])
             self.mean_component += factor * own.mean_component
         return step[0] * step[0] * own.curvature
+
+
+@cython.final
+cdef class CoupledResidual(ColumnResidual):
+    """For H = A'(I - M)A. Steps see the upper bound A'A, and settling corrects them for M.
+
+    `coupled_part` is that of `CoupledHessian`.
+    """
+
+    cdef object coupled_part
+    cdef object settled_u
+    cdef double settled_mean, advanced_form
+
+    def __init__(self, WeightedColumns design, coupled_part, double unit=1):
+        super().__init__(design, unit)
+        self.coupled_part = coupled_part
+        self.settled_u = np.float32(0)
+
+    def cleared(self, double unit=0):
+        return CoupledResidual(self.design, self.coupled_part, unit or self.unit)
+
+    def advance(self, step):
+        ColumnResidual.advance(self, step)
+        self.advanced_form = ColumnResidual.form(self, step) - 2 * self.correct()
+
+    def form(self, step):
+        return self.advanced_form
+
+    cdef double settle(self, bint forced) noexcept nogil:
+        if not forced:
+            return 0
+        with gil:
+            return self.correct()
+
+    cdef double correct(self):
+        """Apply I - M to what has been added since the last time, and return the decrease."""
+        u = self.u.base
+        part, form = self.coupled_part(u - self.settled_u, self.mean_component - self.settled_mean)
+        u -= part
+        self.settled_u = u.copy()
+        self.settled_mean = self.mean_component
+        return form * self.unit * self.unit / 2
 
 
 @cython.final
