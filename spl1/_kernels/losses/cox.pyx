@@ -14,6 +14,7 @@ nothing overflows however far apart the predictions are. `efron.pxi` adds Efron'
 
 cimport cython
 from libc.math cimport INFINITY
+from libc.string cimport memcpy
 
 from spl1._kernels.runtime.threads cimport Index
 
@@ -67,9 +68,17 @@ cdef class RiskGraph:
         self.observed_through = deaths + np.bincount(children, observed, len(deaths))
         self.ties = ties
 
-    cdef by_piece(self, values):
+    cdef by_piece(self, const double[::1] values):
         """Each row's value, for each of its pieces."""
-        return np.append(values, values.take(self.split)) if len(self.split) else values
+        cdef Index i, rows = len(values)
+        if not len(self.split):
+            return values.base
+        cdef double[::1] out = np.empty(len(self.nodes))
+        with nogil:
+            memcpy(&out[0], &values[0], rows * sizeof(double))
+            for i in range(self.split.shape[0]):
+                out[rows + i] = values[self.split[i]]
+        return out.base
 
     cdef by_row(self, double[::1] values):
         """The sum over each row's pieces, in place."""
