@@ -137,7 +137,7 @@ def _describe(model: Any) -> Document:
         if not hasattr(model, "coef_"):
             raise ValueError(f"this {kind} is not fitted yet")
         found = {name: getattr(model, attribute) for name, attribute in ATTRIBUTES.items()}
-        classes = None if model._many_targets else getattr(model, "classes_", None)
+        classes = None if model._model.many_targets else getattr(model, "classes_", None)
         settings = model.get_params(deep=False)
         names = getattr(model, "feature_names_in_", None)
     else:
@@ -169,7 +169,7 @@ def _describe(model: Any) -> Document:
         "gap": _finite(found["gap"]),
         "converged": bool(found["converged"]),
         "n_iter": int(found["n_iter"]),
-        "many_targets": model._many_targets,
+        "many_targets": model._model.many_targets,
         "sparse_coef": sp.issparse(found["coef"]),
         "sparse_labels": getattr(model, "_label_table", None) == "sparse",
         "rows": [

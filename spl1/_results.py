@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, fields
-from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -12,10 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from spl1._datafits.losses import Loss
+from spl1._families import family_of
 from spl1._matrix.wide import zeros
-from spl1._prediction import LinearPredictor, mean_prediction
+from spl1._model import Model
 from spl1._runtime.typing import Vector
-from spl1._validation.frames import check_column_names, check_row_order
 
 PRINTED_MODELS = 11
 
@@ -109,7 +108,7 @@ class Fit:
         -------
         ndarray of shape (rows,), or with a column for each class or target
         """
-        return self._predictor(X, offset)(X, offset)
+        return self._model.decision_function(X, offset)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Vector:
         """Return the mean of y: for a binary loss, the probability of the positive label.
@@ -128,7 +127,7 @@ class Fit:
         -------
         ndarray of shape (rows,), or with a column for each class or target
         """
-        return mean_prediction(self.loss, self.decision_function(X, offset))
+        return self._model.mean(X, offset)
 
     def predict_top(
         self, X: Any, k: int, offset: ArrayLike | None = None
@@ -152,18 +151,22 @@ class Fit:
         """
         if self.classes is None or self.coef.ndim == 1:
             raise ValueError("predict_top needs a fit of the multinomial loss, or of many labels")
-        labels = np.arange(self.coef.shape[0]) if self._many_targets else self.classes
-        link = partial(mean_prediction, self.loss)
-        return self._predictor(X, offset).top(X, k, offset, labels, link)
+        return self._model.top(X, offset, k)
 
     @property
-    def _many_targets(self) -> bool:
-        return self.coef.ndim == 2 and self.loss not in ("multinomial", None)
-
-    def _predictor(self, X: Any, offset: Any) -> LinearPredictor:
-        check_column_names(X, self._column_names)
-        check_row_order(X, offset=offset)
-        return LinearPredictor(self.coef, self.intercept, self._many_targets)
+    def _model(self) -> Model:
+        family = None if self.loss is None else family_of(self.loss)
+        many_targets = self.coef.ndim == 2 and family is not None and not family.output_per_class
+        many_labels = many_targets and self.classes is not None
+        return Model(
+            coef=self.coef,
+            intercept=self.intercept,
+            family=family,
+            classes=np.arange(self.coef.shape[0]) if many_labels else self.classes,
+            many_targets=many_targets,
+            sparse_labels=many_labels and sp.issparse(self.coef),
+            column_names=self._column_names,
+        )
 
 
 class Path(Sequence[Fit]):
@@ -239,13 +242,19 @@ class Path(Sequence[Fit]):
     def _sparse_coef(self, index: int) -> sp.csr_array:
         """One model's coefficients, with a row for each output."""
         k = range(len(self))[index]
-        entries = slice(*self.coefs.indptr[k : k + 2])
-        places = self.coefs.indices[entries].astype(np.int64)
+        return self._by_output(range(k, k + 1))
+
+    def _by_output(self, models: range) -> sp.csr_array:
+        """The coefficients of a run of models, with a row for each output of each."""
+        cuts = self.coefs.indptr[models.start : models.stop + 1]
+        entries = slice(cuts[0], cuts[-1])
         width = self._shape[-1]
         outputs = self.coefs.shape[1] // width
-        pointers = places.searchsorted(np.arange(outputs + 1) * width)
-        arrays = self.coefs.data[entries].copy(), places % width, pointers
-        return sp.csr_array(arrays, (outputs, width))
+        rows, columns = np.divmod(self.coefs.indices[entries].astype(np.int64), width)
+        rows += outputs * np.arange(len(models)).repeat(np.diff(cuts))
+        pointers = rows.searchsorted(np.arange(len(models) * outputs + 1))
+        arrays = self.coefs.data[entries].copy(), columns, pointers
+        return sp.csr_array(arrays, (len(models) * outputs, width))
 
     def __repr__(self) -> str:
         """A table of evenly spaced models, from the first to the last."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from spl1._results import Fit, Path
 from spl1._runtime.typing import EPSILON, Columns, Vector
+from spl1._select.scores import mean_and_error
 from spl1._validation.arguments import checked_count, one_for_each
 
 try:
@@ -110,8 +111,6 @@ def cross_validation(estimator: Any, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    from spl1._estimators.search import mean_and_error
-
     if not hasattr(estimator, "scores_"):
         raise ValueError("estimator has no scores_: it must be a fitted CV estimator")
     scoring = "minus the loss" if estimator.scoring is None else estimator.scoring
@@ -172,8 +171,8 @@ def _output_names(path: Path) -> list[Any]:
     """The classes, or the numbers of many targets. A model with one output has none."""
     if len(path._shape) == 1:
         return []
-    fit: Any = path[0]
-    return fit.classes.tolist() if fit.loss == "multinomial" else list(range(path._shape[0]))
+    model = path[0]._model
+    return list(range(path._shape[0])) if model.classes is None else model.classes.tolist()
 
 
 def _largest_curves(path: Path, models: Columns, output: int | None) -> tuple[Columns, Vector]:

@@ -11,6 +11,8 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 
 import spl1
+from spl1._fit.outputs import outputs_of
+from spl1._task import ObjectiveOptions, checked_task
 from spl1.losses import Cox, Huber, Tweedie
 
 LOSSES = {
@@ -284,6 +286,12 @@ class ManyOutputs(Reference):
         each.lower, each.upper = self.lower.repeat(outputs), self.upper.repeat(outputs)
         coef = each.minimiser(cp.vec(w, "C"), losses, penalty)
         return coef.reshape(columns, outputs).T, b.value[0]
+
+
+def set_up(X, y, **options):
+    """The problem of one target at alpha = 1, as the solvers get it."""
+    outputs = outputs_of(checked_task(X, y, ObjectiveOptions(**options)))
+    return outputs.set_up(outputs.varying)
 
 
 def random_data(rng, loss="squared", rows=60, columns=12, density=0.4):

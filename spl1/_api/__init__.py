@@ -1,1 +1,1 @@
-"""The public functions: check the input once, pose the problem, and collect the results."""
+"""The public functions: their signatures and docstrings, over `_task` and `_fit`."""

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spl1._api.fitting import Controls, as_path, solutions
-from spl1._api.options import ObjectiveOptions, PenaltyOptions
-from spl1._api.reporting import observer
-from spl1._api.setup import Setup
+from spl1._fit import Controls
+from spl1._fit.reporting import observer
+from spl1._fit.setup import Setup
+from spl1._fit.solutions import as_path, solutions
 from spl1._penalties.base import Penalty
 from spl1._problem.function import Callables, Function
 from spl1._problem.problem import Problem
 from spl1._results import Fit, Record
 from spl1._runtime.context import fit_context
+from spl1._task.options import ObjectiveOptions, PenaltyOptions, checked_penalty
 from spl1._validation import arguments as check
 from spl1.solvers._abcr import ABCR
 from spl1.solvers._active_bcdm import ActiveBCDM
@@ -155,8 +156,9 @@ def minimize(
         group_l1=group_l1,
         bounds=bounds,
     )
-    penalty = _penalty(options, start.shape)
-    chosen = choose_solver(_suited(solver, callables, options), options.features())
+    checked = checked_penalty(options, start.size, "entries of x0")
+    penalty = _penalty(checked, start.shape)
+    chosen = choose_solver(_suited(solver, callables, checked), checked.features())
     with fit_context():
         function = Function(callables, start.ravel(), penalty.at(alpha))
         if hessp is not None:  # a mistake in it is reported now, though it may be needed only late
@@ -176,12 +178,11 @@ def _flat(given: Any, shape: tuple[int, ...]) -> Any:
     return given
 
 
-def _penalty(options: ObjectiveOptions, shape: tuple[int, ...]) -> Penalty:
+def _penalty(checked: PenaltyOptions, shape: tuple[int, ...]) -> Penalty:
     size = math.prod(shape)
-    checked = PenaltyOptions(options, size, "entries of x0")
     if checked.left_out is not None:
         raise ValueError("penalty_weights holds inf: use bounds to hold a variable at zero")
-    if (bounds := options.bounds) is None:
+    if (bounds := checked.bounds) is None:
         return checked.penalty((), None)
     if isinstance(bounds, tuple | list):
         bounds = [_flat(side, shape) for side in bounds]
@@ -189,7 +190,7 @@ def _penalty(options: ObjectiveOptions, shape: tuple[int, ...]) -> Penalty:
 
 
 def _suited(
-    solver: str | Solver | None, callables: Callables, options: ObjectiveOptions
+    solver: str | Solver | None, callables: Callables, options: PenaltyOptions
 ) -> str | Solver:
     """A solver that was named, or left out, with the settings that suit what is known of fun."""
     has_products = callables.hessp is not None

@@ -1,25 +1,19 @@
 """`solve`, `path` and `alpha_max`."""
 
-import numbers
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spl1._api.continuation import Continuation
-from spl1._api.design import design_of
-from spl1._api.fitting import Controls
-from spl1._api.many_targets import ManyTargets
-from spl1._api.options import ObjectiveOptions
-from spl1._api.setup import set_up
+from spl1 import _fit
 from spl1._datafits.losses import Loss
-from spl1._driver.path import alpha_max_and_solution
+from spl1._fit import Controls
 from spl1._results import Fit, Path, Record
 from spl1._runtime.context import fit_context
-from spl1._runtime.typing import Vector
+from spl1._task import ObjectiveOptions, Task, checked_task
+from spl1._task.alphas import checked_grid
 from spl1._validation import arguments as check
 from spl1._validation import frames
 from spl1.solvers._base import Solver
@@ -133,6 +127,7 @@ def solve(
     ([1.6, 0.0], True)
     """
     controls = Controls(
+        solver=solver,
         tol=tol,
         max_iter=max_iter,
         max_time=max_time,
@@ -153,9 +148,9 @@ def solve(
         sample_weight=sample_weight,
         offset=offset,
     )
-    alphas = [_checked_alpha(alpha, y, options)]
-    with fit_context(), closing(Continuation(X, y, init, solver, options)) as continuation:
-        return continuation.fit(alphas, controls, on_path=False)[0]
+    with fit_context():
+        task = checked_task(X, y, options)
+        return _fit.fit_at(task, task.checked_alpha(alpha), controls, init=_coef_of(init, task))
 
 
 def path(
@@ -193,11 +188,12 @@ def path(
     """
     if max_nonzeros is not None:
         max_nonzeros = check.checked_count("max_nonzeros", max_nonzeros)
-    controls = Controls(**_take(options, Controls), max_nonzeros=max_nonzeros)
+    controls = Controls(**_take(options, Controls), solver=solver, max_nonzeros=max_nonzeros)
     objective = _objective_options(options, "path")
-    grid, relative = alpha_grid(alphas, min_ratio)
-    with fit_context(), closing(Continuation(X, y, init, solver, objective)) as continuation:
-        return continuation.fit(grid.tolist(), controls, relative)
+    grid, relative = checked_grid(alphas, min_ratio)
+    with fit_context():
+        task = checked_task(X, y, objective)
+        return _fit.fit(task, grid.tolist(), controls, relative=relative, init=_coef_of(init, task))
 
 
 def alpha_max(X: Any, y: Any, **options: Any) -> float:
@@ -221,21 +217,13 @@ def alpha_max(X: Any, y: Any, **options: Any) -> float:
     ValueError
         If there is no such alpha: with ``l1_ratio=0``, or bounds that exclude zero.
     """
-    objective = _objective_options(options, "alpha_max").aligned_with(X, y)
-    design = design_of(X, objective)
-    run = Controls().new_run()
-    with fit_context():
-        if objective.has_many_targets(y):
-            return ManyTargets(design, y, objective).alpha_max(run)
-        with closing(set_up(design, y, objective)) as setup:
-            return alpha_max_and_solution(setup.problem, setup.start(None), run)[0]
+    return _fit.alpha_max(checked_task(X, y, _objective_options(options, "alpha_max")))
 
 
-def _checked_alpha(alpha: Any, y: Any, options: ObjectiveOptions) -> float | Vector:
-    if options.has_many_targets(y) and np.ndim(alpha):
-        alpha = frames.by_position("alpha", alpha, frames.column_labels(y), "target")
-        return check.checked_weights("alpha", alpha, np.shape(y)[1], "targets").copy()
-    return check.checked_number("alpha", alpha)
+def _coef_of(init: Fit | ArrayLike | None, task: Task) -> Any:
+    if isinstance(init, Fit):
+        return init.coef
+    return frames.by_position("init", init, task.design.labels)
 
 
 def _take(options: dict[str, Any], kind: type) -> dict[str, Any]:
@@ -248,21 +236,3 @@ def _objective_options(options: dict[str, Any], function: str) -> ObjectiveOptio
     if options:
         raise TypeError(f"{function}() got an unexpected keyword argument {min(options)!r}")
     return objective
-
-
-def alpha_grid(alphas: Any, min_ratio: Any) -> tuple[np.ndarray, bool]:
-    """The decreasing alphas that `path`'s arguments ask for, and whether in units of alpha_max."""
-    counted = isinstance(alphas, numbers.Integral)
-    return _ratios(alphas, min_ratio) if counted else _sorted_alphas(alphas), counted
-
-
-def _ratios(count: Any, min_ratio: Any) -> np.ndarray:
-    least = check.checked_positive("min_ratio", min_ratio, 1)
-    return np.geomspace(1, least, check.checked_count("alphas", count, 1))
-
-
-def _sorted_alphas(alphas: Any) -> np.ndarray:
-    array = check.checked_finite("alphas", alphas)
-    if array.ndim != 1 or not len(array) or array.min() < 0:
-        raise ValueError("alphas must be a count, or a non-empty list of numbers, none negative")
-    return np.sort(array)[::-1]

@@ -23,15 +23,15 @@ from spl1._estimators import (
     SparseLogisticRegression,
     SparseLogisticRegressionCV,
 )
-from spl1._estimators.search import mean_and_error
 from spl1._io.atomic import writable_target, write_atomically
 from spl1._io.labels import check_no_stray_label
 from spl1._io.names import local_matches, redacted
 from spl1._io.other_formats import EXPECTED
 from spl1._io.svmlight import Dataset, read_dataset
+from spl1._lazy import collected, rowwise
 from spl1._matrix.wide import as_sparse
-from spl1._prediction import collected, rowwise
 from spl1._runtime.threads import thread_count, usable_cores
+from spl1._select.scores import mean_and_error
 
 MOST_GUESSED_CLASSES = 100  # more whole numbers than this are likelier years or counts
 
@@ -346,8 +346,7 @@ def _as_estimator(model: Any) -> Any:
         model = ElasticNet(loss=fit.loss or "squared")
         if fit.classes is not None:
             model = SparseLogisticRegression(loss=str(fit.loss).replace("multinomial", "logistic"))
-        model.n_features_in_ = fit.coef.shape[-1]
-        model._adopt([fit], None if fit._many_targets else fit.classes)
+        model._adopt(fit)
     vars(model).pop("feature_names_in_", None)
     if getattr(model, "_label_table", None):
         model._label_table = "sparse"

@@ -7,22 +7,39 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spl1._datafits.losses import LogLink, Loss
-from spl1._datafits.targets import Rows, check_values
+from spl1._datafits.targets import Rows, check_values, checked_row_weights
 from spl1._matrix import as_matrix
 from spl1._runtime.typing import Columns, Vector
 from spl1._validation import arguments as check
+from spl1._validation.limits import MOST_TARGETS, check_limit
 
 # A label that never occurs has no best intercept. At minus this, its probability is below rounding.
 CERTAIN_LOG_ODDS = 37.0
 
 
+def shape_of(y: Any) -> tuple[int, ...]:
+    """A ragged y counts as a vector, which the check of one target then refuses."""
+    try:
+        return y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    except ValueError:
+        return (len(y),)
+
+
 def is_table(y: Any) -> bool:
     """Whether y holds many targets. One dense column is a single target."""
-    try:
-        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
-    except ValueError:  # it is ragged, which the check of one target reports
-        return False
+    shape = shape_of(y)
+    if len(shape) == 2:
+        check_limit("y", shape[1], "targets or labels", MOST_TARGETS, "drop its empty columns")
     return len(shape) == 2 and (sp.issparse(y) or shape[1] > 1)
+
+
+def checked_target_rows(y: Any, sample_weight: Any, offset: Any, count: int) -> Rows:
+    """The offset is a vector if all the targets share it."""
+    y = checked_table(y, count)
+    if offset is not None:
+        shared = np.ndim(offset) < 2 or np.shape(offset)[1] == 1
+        offset = check.checked_offset(offset, (count,) if shared else y.shape)
+    return Rows(y, checked_row_weights(sample_weight, count), offset)
 
 
 def checked_table(y: Any, rows: int) -> Any:
@@ -68,27 +85,24 @@ class Census(NamedTuple):
 
 
 class TargetTable:
-    """The columns of y, with the row weights and offsets that they share.
+    """The columns of a checked y, with the row weights and offsets that they share.
 
     The weights sum to one over all rows, of which these may be a block.
     """
 
-    def __init__(self, loss: Loss, y: Any, weights: Vector, offset: Any) -> None:
-        rows = len(weights)
+    def __init__(self, loss: Loss, rows: Rows) -> None:
         self.loss = loss
-        self.y = checked_table(y, rows)
-        self.weights = weights
+        self.y = rows.y.tocsc() if sp.issparse(rows.y) else rows.y
+        self.weights = rows.weights
         self.kept = self.weights > 0
-        if offset is not None:
-            shared = np.ndim(offset) < 2 or np.shape(offset)[1] == 1
-            offset = check.checked_offset(offset, (rows,) if shared else self.y.shape)
-            offset = np.where(self.kept, offset.T, 0)
-        self.offset = offset
-        values = (
-            self.y.data[self.kept[self.y.indices]] if sp.issparse(self.y) else self.y[self.kept]
+        self.offset = offset = (
+            None if rows.offset is None else np.where(self.kept, rows.offset.T, 0)
         )
-        if loss.binary and len(wrong := values[(values != 0) & (values != 1)]):
-            raise ValueError(f"y must hold 0 and 1 for many labels, but holds {wrong[0]:g}")
+        if loss.binary:
+            y = self.y
+            values = y.data[self.kept[y.indices]] if sp.issparse(y) else y[self.kept]
+            if len(wrong := values[(values != 0) & (values != 1)]):
+                raise ValueError(f"y must hold 0 and 1 for many labels, but holds {wrong[0]:g}")
         counts = (self.y != 0).T @ self.kept.astype(np.int64)
         largest_offset = 0.0 if offset is None else float(np.abs(offset).max())
         self.census = Census(counts, int(self.kept.sum()), largest_offset)
@@ -102,7 +116,7 @@ class TargetTable:
                 row[self.y.indices[entries]] = self.y.data[entries]
         else:
             table = np.ascontiguousarray(self.y[:, targets].T)
-        if not self.kept.all():  # as in `checked_rows`
+        if not self.kept.all():  # such rows borrow another's target, which is sure to be harmless
             table = np.where(self.kept, table, table[:, [self.kept.argmax()]] * self.kept.any())
         if self.loss.binary:
             table = 2 * table - 1

@@ -1,4 +1,4 @@
-"""scikit-learn estimators over `solve` and `path`."""
+"""scikit-learn estimators over `_task`, `_fit`, `_select` and `_model`."""
 
 from spl1._estimators.classifiers import SparseLogisticRegression, SparseLogisticRegressionCV
 from spl1._estimators.multi_task import (

@@ -1,36 +1,37 @@
-"""What every estimator shares: the options of `solve`, the fitted attributes and Xw + b."""
+"""What every estimator shares: it makes a task of its settings, and is a view of the model."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from typing import Any, Self, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from spl1._api.fitting import Controls
-from spl1._api.options import ObjectiveOptions
-from spl1._api.solve import alpha_max, solve
-from spl1._estimators.data import Data, checked_matrix, training_data
-from spl1._estimators.parallel import run_all
-from spl1._estimators.relaxed import refits
+from spl1._estimators.conventions import check_form_of_y, checked_matrix
+from spl1._fit import Controls, Workers, fit_at
 from spl1._matrix.wide import as_dense, as_sparse
-from spl1._prediction import LinearPredictor
+from spl1._model import Model
 from spl1._results import Fit, Record
-from spl1._runtime.pool import LEAST_ENTRIES_FOR_THREADS
+from spl1._runtime.context import fit_context
 from spl1._runtime.typing import Vector
+from spl1._select.parallel import workers_for_classes
+from spl1._task import ObjectiveOptions, Task, checked_task
 from spl1._validation import arguments as check
 from spl1._validation import frames
 from spl1.solvers._base import Solver
 
 DEFAULT_RATIO = 0.01  # of alpha_max. No fixed alpha suits both tf-idf and raw counts.
 
-Options = dict[str, Any]
+Result = TypeVar("Result")
 
 
-# As dataclasses, the estimators get the plain `__init__` that scikit-learn asks for.
+# As dataclasses, the estimators get the plain `__init__` that scikit-learn asks for. They hold
+# their model as plain attributes, which users may assign, so their pickles name no private class.
 @dataclass(kw_only=True, repr=False, eq=False)
 class LinearEstimator(BaseEstimator, ABC):
     solver: str | Solver = "auto"
@@ -46,7 +47,10 @@ class LinearEstimator(BaseEstimator, ABC):
     callback: Callable[[Record], Any] | None = None
     verbose: bool = False
 
-    _column_names = cast("tuple[str, ...] | None", None)  # an annotation would make it a parameter
+    # Annotations would make these parameters.
+    _column_names = cast("tuple[str, ...] | None", None)
+    # That of the held-out rows, in the copy that a scorer gets. Scorers have no way to pass one.
+    _held_out_offset = cast("Vector | None", None)
 
     # `SelectFromModel` keeps the nonzeros if it reads this, and otherwise those above the mean.
     penalty = "l1"
@@ -66,121 +70,94 @@ class LinearEstimator(BaseEstimator, ABC):
 
     @property
     @abstractmethod
-    def _many_targets(self) -> bool:
-        """Whether the rows of `coef_` are separate targets."""
+    def _model(self) -> Model:
+        """The one that the fitted attributes describe now."""
 
-    @abstractmethod
-    def _targets(self, data: Data) -> list[Options]:
-        """The `y`, `loss` and `offset` of each problem to solve."""
+    def _adopt(self, fit: Fit, task: Task | None = None) -> None:
+        """Set the fitted attributes, from a fit of this task or from one of `solve`."""
+        self.coef_ = fit.coef
+        self.intercept_: Any = fit.intercept
+        self.alpha_: Any = fit.alpha
+        self.objective_ = float(fit.objective)
+        self.dual_gap_ = float(fit.gap)
+        self.converged_ = fit.converged
+        self.n_iter_ = fit.n_iter
+        self.n_features_in_ = fit.coef.shape[-1]
 
-    @abstractmethod
-    def _losses(self, y: Any, z: Vector) -> Vector:
-        """The loss of each row, for cross-validation's default score."""
+    @contextmanager
+    def _draft(self) -> Iterator[Self]:
+        """A copy to fit. The estimator takes on all of its attributes, or after an error none."""
+        draft = copy.copy(self)
+        with fit_context():
+            yield draft
+        self.__dict__ = draft.__dict__
 
-    @abstractmethod
-    def _set_coefficients(self, fits: list[Fit], classes: Any, present: Any) -> None: ...
+    def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
+        """The task of the settings and these further `options`. It notes the columns of X."""
+        objective = ObjectiveOptions(**self._settings(ObjectiveOptions) | options)
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        options = ObjectiveOptions(**self._options(ObjectiveOptions))
-        return training_data(self, X, y, sample_weight, offset, options)
+        def convert(X: Any) -> Any:
+            X = checked_matrix(self, X, reset=True)
+            check_form_of_y(self, y)  # scikit-learn expects the errors in this order
+            return X
 
-    def _problems(self, data: Data, **changes: Any) -> list[Options]:
-        """The arguments of `alpha_max` for each problem."""
-        targets = self._targets(data)
-        shared = {
-            "X": data.design.by_columns() if len(targets) > 1 else data.design,
-            "sample_weight": data.weights,
-            **self._options(ObjectiveOptions),
-            **changes,
-        }
-        shared |= frames.options_by_position(shared, data.columns)
-        return [shared | target for target in targets]
+        task = checked_task(X, y, objective, convert=convert, **kind)
+        self._column_names = frames.as_names(task.design.labels)
+        return task
 
-    def _options(self, kind: type) -> Options:
+    def _controls(self) -> Controls:
+        return Controls(**self._settings(Controls))
+
+    def _settings(self, kind: type) -> dict[str, Any]:
         names = (field.name for field in fields(kind))
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
-    def _controls(self) -> Options:
-        return {"solver": self.solver, **self._options(Controls)}
+    def _workers(self, task: Task) -> Workers:
+        """`n_jobs` and joblib's configuration apply to the classes of X in this process."""
+        if task.classes is None or not task.design.local:
+            return Workers()
+        return workers_for_classes(getattr(self, "n_jobs", None), self._controls())
 
-    def _run_all(self, function: Callable[..., Any], tasks: list[Any], data: Data) -> list[Any]:
-        if not data.design.local:  # the tasks take turns, as each has the whole cluster
-            return [function(*task) for task in tasks]
-        # Many targets fill the cores by themselves. Reports, and draws from the caller's generator,
-        # keep their order unless n_jobs says otherwise.
-        ordered = self.callback or self.verbose or not isinstance(self.random_state, int | None)
-        serial = data.many_targets or ordered or data.design.entries < LEAST_ENTRIES_FOR_THREADS
-        return run_all(function, tasks, getattr(self, "n_jobs", None), 1 if serial else None)
+    def _warm_coef(self, task: Task) -> Any:
+        """`coef_`, if a warm start is wanted and it has the task's columns and outputs."""
+        if not (check.checked_flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
+            return None
+        model = self._model
+        names = frames.as_names(task.design.labels)
+        renamed = not (model.column_names is None or names in (None, tuple(model.column_names)))
+        if renamed or model.coef.shape[-1] != task.design.shape[1]:
+            return None
+        if task.many_targets:
+            alike = model.many_targets and model.coef.shape[0] == np.shape(task.rows.y)[1]
+        elif task.classes is not None and model.classes is not None:
+            alike = not model.many_targets and task.classes.tolist() == model.classes.tolist()
+        else:
+            alike = np.size(model.intercept) == 1
+        return self.coef_ if alike else None
 
-    def _solve(
-        self, data: Data, alpha: Any, starts: Any = None, gamma: float = 1.0, **changes: Any
-    ) -> None:
-        """Fit all the rows. `starts` has coefficients for each problem, or is None.
+    def _model_of(self, many_targets: bool, **attributes: Any) -> Model:
+        coef = self.coef_
+        if coef.shape[:-1] == (1,) and not many_targets:
+            coef = coef.reshape(coef.shape[-1])
+        return Model(
+            coef=coef,
+            intercept=self.intercept_,
+            many_targets=many_targets,
+            column_names=getattr(self, "feature_names_in_", self._column_names),
+            **attributes,
+        )
 
-        A `gamma` below one relaxes the fit.
-        """
-        problems = self._problems(data, **changes)
-        alpha = DEFAULT_RATIO * top_alpha(problems) if alpha is None else alpha
-        if not problems:  # `solve` is not there to check these
-            alpha = check.checked_number("alpha", alpha)
-            LinearPredictor(np.zeros(data.X.shape[1]), 0.0)(data.X, None)
-        warm = check.checked_flag("warm_start", self.warm_start) and self._fitted_like(data)
-        starts = starts or (self._warm_starts(data) if warm else [None] * len(problems))
-        tasks = [
-            (problem | self._controls(), alpha, start)
-            for problem, start in zip(problems, starts, strict=True)
-        ]
-        fits = self._run_all(_solve_one, tasks, data)
-        if gamma < 1:
-            controls = Controls(**self._options(Controls))
-            pairs = zip(problems, fits, strict=True)
-            relaxed = [(problem, fit.coef, [gamma * alpha], controls) for problem, fit in pairs]
-            fits = [one[0] for one in self._run_all(refits, relaxed, data)]
-        self._adopt(fits, data.classes, data.present_classes())
-        self.alpha_: Any = np.array(alpha, float) if np.ndim(alpha) else float(alpha)
-
-    def _fitted_like(self, data: Data) -> bool:
-        """Whether there is an earlier fit on the same columns, and the same classes or targets."""
-        if not hasattr(self, "coef_") or data.renamed or self.coef_.shape[-1] != data.X.shape[1]:
-            return False
-        if data.classes is not None:
-            return not self._many_targets and data.classes.tolist() == self.classes_.tolist()
-        if data.many_targets:
-            return self._many_targets and self.coef_.shape[0] == data.y.shape[1]
-        return np.size(self.intercept_) == 1
-
-    def _warm_starts(self, data: Data) -> list[Any]:
-        return [self.coef_]
-
-    def _adopt(self, fits: list[Fit], classes: Any, present: Any = None) -> None:
-        """Set the fitted attributes. `present` marks the classes with weight, by default all."""
-        self.intercept_: Any
-        self._set_coefficients(fits, classes, present)
-        self.alpha_ = fits[0].alpha if fits else 0.0
-        self.objective_ = float(sum(fit.objective for fit in fits))
-        self.dual_gap_ = float(sum(fit.gap for fit in fits))
-        self.converged_ = all(fit.converged for fit in fits)
-        self.n_iter_ = max((fit.n_iter for fit in fits), default=0)
-
-    def _all_outputs(self, z: Vector, offset: Vector | None, present: Any) -> Vector:
-        """What `_linear` would give, from the Xw + b of the problems, in columns side by side."""
-        z = z[:, 0] if z.shape[1] == 1 else z
-        return z.copy() if offset is None else z + offset.reshape(z.shape)
-
-    def _linear(self, X: Any, offset: ArrayLike | None) -> Vector:
-        """X @ coef_.T + intercept_ + offset, as a vector for one target or two classes."""
-        X = self._new_rows(X, offset)
-        return self._predictor()(X, offset)
-
-    def _new_rows(self, X: Any, offset: ArrayLike | None) -> Any:
-        check_is_fitted(self, "coef_")
-        frames.check_row_order(X, offset=offset)
-        return checked_matrix(self, X, reset=False)
-
-    def _predictor(self) -> LinearPredictor:
-        one_output = self.coef_.shape[:-1] == (1,) and not self._many_targets
-        coef = self.coef_.reshape(self.coef_.shape[-1]) if one_output else self.coef_
-        return LinearPredictor(coef, self.intercept_, self._many_targets)
+    def _apply(self, method: Callable[..., Result], X: Any, offset: Any, *more: Any) -> Result:
+        """Call a method of the model, after scikit-learn's checks."""
+        if not hasattr(self, "coef_"):
+            check_is_fitted(self, "coef_")
+        model = self._model
+        converted = checked_matrix(self, X, reset=False)
+        model.check_frame(X, offset)
+        own = self._held_out_offset
+        if offset is None and own is not None and converted.shape[0] == len(own):
+            offset = own
+        return method(model, converted, offset, *more)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -200,7 +177,7 @@ class OneAlpha(LinearEstimator):
         *,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Fit the model.
+        """Fit the model. If that fails or is interrupted, an earlier model stays whole.
 
         Parameters
         ----------
@@ -217,14 +194,16 @@ class OneAlpha(LinearEstimator):
         -------
         self
         """
-        self._solve(self._data(X, y, sample_weight, offset), self.alpha)
+        with self._draft() as draft:
+            task = draft._task(X, y, {"sample_weight": sample_weight, "offset": offset})
+            relative = self.alpha is None
+            model = fit_at(
+                task,
+                DEFAULT_RATIO if relative else task.checked_alpha(self.alpha),
+                self._controls(),
+                relative=relative,
+                init=self._warm_coef(task),
+                workers=self._workers(task),
+            )
+            draft._adopt(model, task)
         return self
-
-
-def top_alpha(problems: list[Options]) -> float:
-    """The smallest alpha that leaves every problem without a penalised coefficient."""
-    return max((alpha_max(**problem) for problem in problems), default=0.0)
-
-
-def _solve_one(options: Options, alpha: Any, start: Any) -> Fit:
-    return solve(alpha=alpha, init=start, **options)

@@ -10,20 +10,17 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 
-from spl1._datafits.losses import LOSSES, Loss
-from spl1._estimators.base import LinearEstimator, OneAlpha, Options
+from spl1._datafits.losses import Loss
+from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
-from spl1._estimators.data import Data, with_classes
-from spl1._estimators.decomposition import CERTAIN, Decomposition
-from spl1._families import unknown_loss
-from spl1._prediction import collected, mean_prediction, rowwise
+from spl1._families.registry import estimators_family, family_of, gives_probabilities
+from spl1._lazy import collected
+from spl1._model import Model
 from spl1._results import Fit
 from spl1._runtime.typing import Vector
-from spl1._validation.arguments import checked_choice, is_dask
+from spl1._task import ClassOptions, Task
+from spl1._validation.arguments import checked_choice
 from spl1._validation.frames import check_row_order, without_index
-
-BINARY_LOSSES = tuple(name for name, loss in LOSSES.items() if loss.binary)
-TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -52,11 +49,10 @@ class Classifier(ClassifierMixin, LinearEstimator):
         ndarray with a column for each class or label
             For two classes it has the shape (rows,), and is positive for the second.
         """
-        return self._linear(X, offset)
+        return self._apply(Model.decision_function, X, offset)
 
     def _gives_probabilities(self) -> bool:
-        loss = LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
-        return getattr(type(loss), "mean", None) is not Loss.mean
+        return gives_probabilities(self.loss)
 
     def predict(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
         """Return each row's most probable class, or its labels with a probability above a half.
@@ -71,12 +67,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
         ndarray of shape (rows,), or a matrix of 0 and 1 of shape (rows, labels)
             The matrix is a CSR array if y was sparse.
         """
-        if self._label_table != "sparse":
-            return rowwise(self._labels, self._linear(X, offset))
-        if is_dask(X):
-            return rowwise(_positives, self._linear(X, offset))
-        blocks = self._predictor().map_blocks(_positives, self._new_rows(X, offset), offset)
-        return sp.vstack(blocks, format="csr")
+        return self._apply(Model.labels, X, offset)
 
     def predict_top(
         self, X: Any, k: int, *, offset: ArrayLike | None = None
@@ -98,14 +89,12 @@ class Classifier(ClassifierMixin, LinearEstimator):
             Entries of `classes_`, the best first, and their `predict_proba`. If the loss gives no
             probabilities, the scores are those of `decision_function`.
         """
-        X = self._new_rows(X, offset)
-        link = self._probabilities if self._gives_probabilities() else _for_each_class
-        return self._predictor().top(X, k, offset, self.classes_, link)
+        return self._apply(Model.top, X, offset, k)
 
     @available_if(_gives_probabilities)
     def predict_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return a column of probabilities for each class or label, in the order of `classes_`."""
-        return rowwise(self._probabilities, self._linear(X, offset))
+        return self._apply(Model.probabilities, X, offset)
 
     @available_if(_gives_probabilities)
     def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
@@ -144,92 +133,38 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return float(accuracy_score(y, predictions, sample_weight=sample_weight))
 
     @property
-    def _many_targets(self) -> bool:
-        return self._label_table is not None
+    def _model(self) -> Model:
+        family = family_of(self.loss)
+        many_targets = self._label_table is not None
+        if not many_targets and self.coef_.shape[:-1] > (1,):
+            family = family.for_many_classes(self.multi_class == "ovr")
+        return self._model_of(
+            many_targets,
+            family=family,
+            classes=self.classes_,
+            sparse_labels=self._label_table == "sparse",
+        )
 
-    def _labels(self, z: Vector) -> NDArray[Any]:
-        if self._many_targets:
-            return (z > 0).astype(int)
-        return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]
+    def _adopt(self, fit: Fit, task: Task | None = None) -> None:
+        super()._adopt(fit, task)
+        model = fit._model
+        classes = None if task is None else task.classes
+        many_targets = model.many_targets and classes is None
+        self._label_table = ("sparse" if model.sparse_labels else "dense") if many_targets else None
+        self.classes_: Any = model.classes if classes is None else classes
+        self.coef_ = fit.coef if fit.coef.ndim == 2 else fit.coef[None]
+        self.intercept_ = np.atleast_1d(fit.intercept)
 
-    def _probabilities(self, z: Vector) -> Vector:
-        if self._many_targets:
-            return self._chance(z)
-        if z.ndim == 1:
-            positive = self._chance(z)
-            # Built-in losses are symmetric, and 1 - positive would round a small chance to zero.
-            negative = self._chance(-z) if isinstance(self.loss, str) else 1 - positive
-            return np.column_stack([negative, positive])
-        if self._multinomial():
-            return mean_prediction("multinomial", z)
-        each = np.maximum(self._chance(z), TINY)
-        each[z <= -CERTAIN] = 0  # even where the other classes' chances underflow
-        return each / each.sum(axis=1, keepdims=True)
-
-    def _chance(self, z: Vector) -> Vector:
-        with np.errstate(over="ignore"):  # a loss object may take exp(CERTAIN) on its way to 0
-            return mean_prediction(self.loss, z)
-
-    def _multinomial(self) -> bool:
-        """Whether three or more classes share one model."""
-        return self.multi_class != "ovr" and self.loss == "logistic"
-
-    def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        custom = isinstance(self.loss, Loss) and self.loss.binary
-        if not custom and self.loss not in BINARY_LOSSES:
-            raise unknown_loss(self.loss, BINARY_LOSSES, "a binary Loss")
-        checked_choice("multi_class", self.multi_class, ("auto", "ovr"))
-        return with_classes(super()._data(X, y, sample_weight, offset), self.class_weight)
-
-    def _decomposition(self, data: Data) -> Decomposition:
-        return Decomposition(data.present_classes(), self._multinomial())
-
-    def _targets(self, data: Data) -> list[Options]:
-        if data.many_targets:
-            return [{"y": data.y, "loss": self.loss, "offset": data.offset}]
-        return self._decomposition(data).targets(data.y, data.offset, self.loss)
-
-    def _warm_starts(self, data: Data) -> list[Any]:
-        return [self.coef_] if data.many_targets else self._decomposition(data).starts(self.coef_)
-
-    def _all_outputs(self, z: Vector, offset: Vector | None, present: Any) -> Vector:
-        z = Decomposition(present, self._multinomial()).scores(z)
-        return super()._all_outputs(z, offset, present)
-
-    def _losses(self, y: Any, z: Vector) -> Vector:
-        if isinstance(self.loss, Loss) or not self._gives_probabilities():
-            loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
-            positives = [1] if z.ndim == 1 else range(z.shape[1])
-            pairs = zip(positives, np.atleast_2d(z.T), strict=True)
-            return np.sum([loss.value(2.0 * (y == k) - 1, own) for k, own in pairs], axis=0)
-        return -np.log(np.maximum(self._probabilities(z)[np.arange(len(y)), y], TINY))
-
-    def _set_coefficients(self, fits: list[Fit], classes: Any, present: Any) -> None:
-        self._label_table = None
-        if classes is None:
-            self._label_table = "sparse" if sp.issparse(fits[0].coef) else "dense"
-            self.coef_ = fits[0].coef
-            self.intercept_ = fits[0].intercept
-            self.classes_: NDArray[Any] = np.arange(len(self.intercept_))
-            return
-        present = np.ones(len(classes), bool) if present is None else present
-        decomposition = Decomposition(present, self._multinomial())
-        self.coef_ = decomposition.coef(fits, self.n_features_in_)
-        self.intercept_ = decomposition.scores(np.ravel([fit.intercept for fit in fits]))
-        self.classes_ = classes
+    def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
+        estimators_family(self.loss, labelled=True)
+        against_rest = checked_choice("multi_class", self.multi_class, ("auto", "ovr")) == "ovr"
+        classifier = ClassOptions(self.class_weight, against_rest)
+        return super()._task(X, y, options, classifier=classifier, **kind)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
-
-
-def _positives(z: Vector) -> sp.csr_array:
-    return sp.csr_array(z > 0, dtype=int)
-
-
-def _for_each_class(z: Vector) -> Vector:
-    return np.column_stack([-z, z]) if z.ndim == 1 else z
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -255,7 +190,8 @@ class SparseLogisticRegression(Classifier, OneAlpha):
         with no weight stays in `classes_`, with zero coefficients and probability zero.
         It is not supported for multi-label data.
     n_jobs : int, optional
-        The number of one-vs-rest models to fit in parallel. The default is as for `LassoCV`.
+        One-vs-rest models are fitted in batches, and this many batches at once. By default, one
+        for each core.
     warm_start : bool
         Start from the coefficients of the last fit, if it had the same classes and columns.
     solver, l1_ratio, penalty_weights, groups, group_norm, group_l1, bounds, fit_intercept

@@ -1,34 +1,33 @@
-"""Choose alpha by held-out scores. The folds share one X, and go down the alphas together."""
+"""The estimators' side of a search: splitters, scorers, metadata routing and the attributes."""
 
-import copy
 import numbers
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 
-from spl1._api.reporting import heading
-from spl1._api.solve import alpha_grid
-from spl1._estimators import search
-from spl1._estimators.base import LinearEstimator, top_alpha
-from spl1._estimators.data import Data
-from spl1._estimators.folds import Fold
-from spl1._estimators.relaxed import checked_gammas
-from spl1._estimators.scoring import scorer_for
-from spl1._runtime.context import fit_context
+from spl1._estimators.base import LinearEstimator
+from spl1._estimators.scoring import ScorerCollector, scorer_for
+from spl1._lazy import collected
 from spl1._runtime.typing import Vector
-from spl1._runtime.warnings import warn
+from spl1._select.folds import Fold, check_fold_count, checked_folds
+from spl1._select.recipes import checked_recipes
+from spl1._select.search import Choice, Search, grid_of
+from spl1._task import Task
 from spl1._validation.arguments import checked_choice, checked_flag
 
-# The alphas that must follow the best before the default search may stop. The held-out loss is
-# smooth in alpha. Other scores are not, and separate targets have their best at different alphas.
-PATIENCE = 2
-LONG_PATIENCE = 4
+Metadata = dict[str, Any]
 
 
 @dataclass(repr=False, eq=False)
@@ -43,6 +42,9 @@ class CrossValidated(LinearEstimator):
     alpha_per_target: bool = False
     n_jobs: int | None = None
 
+    # Row groups are routed here if the splitter asks for them.
+    __metadata_request__fit = {"groups": False}  # noqa: RUF012
+
     def fit(
         self,
         X: Any,
@@ -51,6 +53,7 @@ class CrossValidated(LinearEstimator):
         *,
         offset: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Choose alpha by cross-validation, then fit all the rows with it.
 
@@ -66,145 +69,108 @@ class CrossValidated(LinearEstimator):
             A known term of the linear predictor, such as the logarithm of an exposure.
         groups : array-like of shape (rows,), optional
             Labels of rows, for a splitter such as ``GroupKFold``.
+        **params
+            With scikit-learn's metadata routing, whatever else the splitter or the scorer requests.
 
         Returns
         -------
         self
         """
-        checked_choice("rule", self.rule, ("best", "1se"))
-        scorer_for(self.scoring, getattr(self, "loss", None))  # refuse an unknown name early
-        gammas = checked_gammas(self.relax)
-        if gammas and (self.solver != "auto" or self.alpha_per_target):
+        rule = checked_choice("rule", self.rule, ("best", "1se"))
+        recipes = checked_recipes(getattr(self, "l1_ratio", 1.0), self.relax)
+        if recipes[0].gammas and (self.solver != "auto" or self.alpha_per_target):
             raise ValueError("relax needs the default solver, and one alpha for all targets")
-        given = getattr(self, "l1_ratio", 1.0)
-        ratios = np.ravel(given).tolist()
-        if not ratios:
-            raise ValueError("l1_ratio must be a number, or a non-empty list of numbers")
-        with fit_context():
-            data = self._data(X, y, sample_weight, offset).splittable()
-            per_target = self._chooses_for_each_target(data)
-            splits = self._splits(data, groups)
-            folds = [
-                [
-                    Fold(self, data, split, ratio, gammas, keeps_paths=not k)
-                    for k, split in enumerate(splits)
-                ]
-                for ratio in ratios
-            ]
-            with heading(self.verbose, f"Cross-validating on {len(splits)} folds"):
-                grids, folds = self._search(data, folds, per_target)
-            for fold in chain(*folds):
-                fold.close()
-            scores = np.array([_scores(own) for own in folds])
-            constant = data.classes is not None and data.present_classes().sum() == 1
-            row, column = (0, 0) if constant else search.choose(np.concatenate(scores), self.rule)
-            row, relaxation = divmod(row, scores.shape[1])
-            gamma = gammas[relaxation] if gammas else 1.0
-            if per_target:
-                alpha = self._alpha_for_each_target(grids[row], folds[row])
-                starts = None
-            else:
-                alpha = grids[row, column]
-                alike = np.array_equal(folds[row][0].present, data.present_classes())
-                starts = folds[row][0].coefficients(column) if alike else None
-            self._solve(data, alpha, starts, gamma, l1_ratio=ratios[row])
-        self.gammas_ = np.array(gammas)
-        self.gamma_ = gamma
-        scores = scores if gammas else scores[:, 0]
-        self.l1_ratio_ = ratios[row]
-        self.alphas_: Vector = grids if np.ndim(given) else grids[0]
-        self.scores_: Vector = scores if np.ndim(given) else scores[0]
+        scorer = scorer_for(self)
+        grid = grid_of(self.alphas, self.min_ratio)
+        given = {"sample_weight": sample_weight, "offset": offset}
+        with self._draft() as draft:
+            task = draft._task(X, y, given | {"l1_ratio": recipes[0].l1_ratio}).for_many_fits()
+            for_splitter, for_scorer = self._routed(scorer, given | {"groups": groups}, params)
+            y = _y_for_callers(task, y)
+            search = Search(
+                recipes=recipes,
+                grid=grid,
+                scorer=None if scorer is None else ScorerCollector(draft, scorer, y, for_scorer),
+                rule=rule,
+                per_target=self._chooses_for_each_target(task),
+                n_jobs=self.n_jobs,
+            )
+            choice = search.run(task, self._folds(task, y, for_splitter), self._controls())
+            model = choice.refit(task, self._controls(), self._warm_coef(task), self._workers(task))
+            draft._adopt(model, task)
+            draft._adopt_choice(choice)
         return self
 
-    def _chooses_for_each_target(self, data: Data) -> bool:
-        if not (checked_flag("alpha_per_target", self.alpha_per_target) and data.many_targets):
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return the routing of `fit`'s metadata: to the estimator, its splitter and its scorer."""
+        return (
+            MetadataRouter(owner=type(self).__name__)
+            .add_self_request(self)
+            .add(splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+            .add(
+                scorer=scorer_for(self),
+                method_mapping=MethodMapping().add(caller="fit", callee="score"),
+            )
+        )
+
+    def _routed(self, scorer: Any, named: Metadata, params: Metadata) -> tuple[Metadata, Metadata]:
+        """The splitter's metadata, and the scorer's. A scorer is weighted unless it declines."""
+        for_splitter = {"groups": named["groups"]}
+        requests = {}
+        routed = {}
+        if get_config()["enable_metadata_routing"]:
+            requests = get_routing_for_object(scorer).score.requests
+            routing = process_routing(self, "fit", **params)
+            for_splitter |= routing["splitter"]["split"]
+            routed = routing["scorer"]["score"]
+        elif params:
+            raise TypeError(f"fit() got an unexpected keyword argument {min(params)!r}")
+        wanted = [name for name in named if requests.get(name) is True]
+        if requests.get("sample_weight") is None:
+            wanted.append("sample_weight")
+        for_scorer = {name: collected(named[name]) for name in wanted if named[name] is not None}
+        return for_splitter, for_scorer | routed
+
+    def _chooses_for_each_target(self, task: Task) -> bool:
+        if not (checked_flag("alpha_per_target", self.alpha_per_target) and task.many_targets):
             return False
-        if self.scoring is not None or self._problems(data)[0]["groups"] is not None:
+        if self.scoring is not None or task.penalty.labels is not None:
             raise ValueError("alpha_per_target needs the default scoring, and no groups of columns")
         return True
 
-    def _splits(self, data: Data, groups: ArrayLike | None) -> list[tuple[Any, Any]]:
-        y = data.y if data.classes is not None else None
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        if self.cv is None or isinstance(self.cv, numbers.Integral):  # which would convert X
-            splits = list(splitter.split(np.empty((data.X.shape[0], 0)), y, groups))
-        else:
-            splits = list(splitter.split(data.X, data.y, groups))
-        if len(splits) < (least := 2 if self.rule == "1se" else 1):
-            raise ValueError(f"cv gave {len(splits)} folds, and rule={self.rule!r} needs {least}")
-        return splits
+    def _folds(self, task: Task, y: Any, metadata: Metadata) -> list[Fold]:
+        rows = task.design.shape[0]
+        numbered = None if task.classes is None else task.rows.y
+        if self.cv is None or isinstance(self.cv, numbers.Integral):
+            splitter = check_cv(self.cv, numbered, classifier=is_classifier(self))
+            check_fold_count(splitter.n_splits)
+            blank = np.empty((rows, 0))  # the splitter would convert X
+            return checked_folds(splitter.split(blank, numbered, metadata["groups"]), rows)
+        if isinstance(self.cv, str) or not hasattr(self.cv, "split"):
+            return checked_folds(self.cv if np.iterable(self.cv) else [self.cv], rows)
+        if numbered is not None and not _can_be_stratified(task.classes):
+            y = numbered  # scikit-learn would not stratify by such labels
+        groups = metadata.pop("groups")
+        return checked_folds(self.cv.split(task.design.X, y, groups, **metadata), rows)
 
-    def _search(
-        self, data: Data, folds: list[list[Fold]], per_target: bool
-    ) -> tuple[Vector, list[list[Fold]]]:
-        """Score the folds of each l1 ratio. Returns each ratio's alphas too."""
-        grids = np.array([self._grid(data, own[0].l1_ratio) for own in folds])
-        if self.alphas is not None or self.min_ratio is not None:
-            return grids, self._advanced(data, folds, grids)
-        patience = PATIENCE if self.scoring is None and not per_target else LONG_PATIENCE
-        done = 0
-        stretch = search.FIRST_STRETCH
-        while stretch:
-            folds = self._advanced(data, folds, grids[:, done : done + stretch])
-            done += stretch
-            stretch = max(self._next_stretch(data, own, patience) for own in folds)
-        if done == search.MOST_ALPHAS:
-            warn(
-                "Cross-validation reached its smallest alpha, 1e-12 of alpha_max, without finding "
-                "a best one. If the columns differ in their units, use standardize=True.",
-                UserWarning,
-            )
-        return grids[:, :done], folds
-
-    def _grid(self, data: Data, l1_ratio: float) -> Vector:
-        """The alphas that were asked for, or all that the default search might score."""
-        if self.alphas is None and self.min_ratio is None:
-            grid = search.STEP ** np.arange(search.MOST_ALPHAS)
-            relative = True
-        else:
-            grid, relative = alpha_grid(
-                search.DEFAULT_COUNT if self.alphas is None else self.alphas,
-                search.DEFAULT_MIN_RATIO if self.min_ratio is None else self.min_ratio,
-            )
-        return grid * top_alpha(self._problems(data, l1_ratio=l1_ratio)) if relative else grid
-
-    def _advanced(self, data: Data, folds: list[list[Fold]], grids: Vector) -> list[list[Fold]]:
-        worker = copy.copy(self)
-        worker.cv = None  # a generator of folds could not be sent to another process
-        count = sum(map(len, folds))
-        pairs = zip(folds, grids, strict=True)
-        tasks = [(fold, worker, data, alphas, count) for own, alphas in pairs for fold in own]
-        advanced = iter(self._run_all(Fold.advance, tasks, data))
-        return [[next(advanced) for _ in own] for own in folds]
-
-    def _next_stretch(self, data: Data, folds: list[Fold], patience: int) -> int:
-        scored = [fold for fold in folds if len(fold.held_out)]
-        if not scored or any(fold.ended for fold in scored):
-            return 0
-        sizes = np.mean([fold.sizes for fold in scored], axis=0)
-        scores = _scores(scored)
-        best_gammas = np.nan_to_num(search.mean_and_error(scores)[0], nan=-np.inf).argmax(axis=0)
-        scores = scores[best_gammas, np.arange(len(best_gammas))]
-        norm_ratio = self._norm_ratio(data, scored)
-        return search.next_stretch(scores, sizes, patience, norm_ratio, not is_classifier(self))
-
-    def _norm_ratio(self, data: Data, folds: list[Fold]) -> float:
-        """The least norm of a column that no fold uses, over the largest of any column."""
-        design = data.design
-        if self.standardize:
-            return 1.0
-        used = np.concatenate([one._sparse_coef(-1).indices for one in folds[0].stretches[-1]])
-        norms = design.matrix.norms
-        unused = np.delete(norms, used if design.used is None else design.used.searchsorted(used))
-        return float(unused[unused > 0].min(initial=norms.max()) / (norms.max() or 1))
-
-    def _alpha_for_each_target(self, grid: Vector, folds: list[Fold]) -> Vector:
-        scored = [fold.target_scores for fold in folds if fold.target_scores]
-        length = min(map(len, scored))
-        scores = np.array([own[:length] for own in scored]).T  # targets, alphas, folds
-        return grid[[search.choose(own[None], self.rule)[1] for own in scores]]
+    def _adopt_choice(self, choice: Choice) -> None:
+        scores = choice.scores if choice.recipe.gammas else choice.scores[:, 0]
+        listed = np.ndim(getattr(self, "l1_ratio", 1.0))
+        self.alphas_: Vector = choice.grids if listed else choice.grids[0]
+        self.scores_: Vector = scores if listed else scores[0]
+        self.alpha_ = choice.alpha
+        self.l1_ratio_ = choice.recipe.l1_ratio
+        self.gammas_ = np.array(choice.recipe.gammas)
+        self.gamma_ = choice.gamma
 
 
-def _scores(folds: list[Fold]) -> Vector:
-    """Of shape (gammas, alphas, folds). A search that does not relax counts as having one gamma."""
-    return np.array([fold.scores for fold in folds]).T
+def _can_be_stratified(classes: Any) -> bool:
+    if classes.dtype == object:
+        return isinstance(classes[0], str)
+    return classes.dtype.kind in "biuU" or (classes.dtype.kind == "f" and not (classes % 1).any())
+
+
+def _y_for_callers(task: Task, given: Any) -> Any:
+    if task.classes is not None:
+        return task.classes[task.rows.y]
+    return task.family.y_for_callers(given, task.rows.y)

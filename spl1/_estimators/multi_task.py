@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spl1._estimators.base import OneAlpha, Options
+from spl1._estimators.base import OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
-from spl1._estimators.data import Data
 from spl1._estimators.regressors import Regressor
 from spl1._results import Fit
+from spl1._task import Task
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -19,15 +19,11 @@ class MultiTask(Regressor):
     group_norm: str = "l2"
     group_l1: float = 0.0
 
-    def _problems(self, data: Data, **changes: Any) -> list[Options]:
-        problems = super()._problems(data, **changes)
-        if self.groups is not None or not data.many_targets:  # of one target, the penalty is L1
-            return problems
-        width = data.design.matrix.shape[1]  # without the empty columns of a very wide X
-        return [problem | {"groups": np.arange(width)} for problem in problems]
+    def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
+        return super()._task(X, y, options, multi_task=True, **kind)
 
-    def _set_coefficients(self, fits: list[Fit], classes: Any, present: Any) -> None:
-        super()._set_coefficients(fits, classes, present)
+    def _adopt(self, fit: Fit, task: Task | None = None) -> None:
+        super()._adopt(fit, task)
         if self.coef_.ndim == 1:  # y was one dense column
             self.coef_ = self.coef_[None]
             self.intercept_ = np.array([self.intercept_])

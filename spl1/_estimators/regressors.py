@@ -7,16 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
-from spl1._datafits.cox import Cox
-from spl1._datafits.losses import LOSSES, LogLink, Loss
-from spl1._estimators.base import LinearEstimator, OneAlpha, Options
+from spl1._datafits.losses import Loss
+from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
-from spl1._estimators.data import Data
-from spl1._families import NAMED, family_of, unknown_loss
-from spl1._prediction import collected, mean_prediction
-from spl1._results import Fit
+from spl1._families.registry import estimators_family, family_of, is_positive_only
+from spl1._lazy import collected
+from spl1._model import Model
 from spl1._runtime.typing import Vector
-from spl1._validation.arguments import as_floats
+from spl1._task import Task
 from spl1._validation.frames import check_row_order, without_index
 
 
@@ -36,7 +34,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         -------
         ndarray of shape (rows,), or (rows, targets)
         """
-        return mean_prediction(self.loss, self._linear(X, offset))
+        return self._apply(Model.mean, X, offset)
 
     def score(
         self,
@@ -60,31 +58,20 @@ class Regressor(RegressorMixin, LinearEstimator):
         float
         """
         check_row_order(X, y, sample_weight=sample_weight, offset=offset)
-        z = collected(self._linear(X, without_index(offset)))
+        z = collected(self._apply(Model.decision_function, X, without_index(offset)))
         return family_of(self.loss).score(collected(y), z, sample_weight)
 
     @property
-    def _many_targets(self) -> bool:
-        return np.ndim(self.intercept_) == 1
+    def _model(self) -> Model:
+        return self._model_of(np.ndim(self.intercept_) == 1, family=family_of(self.loss))
 
-    def _targets(self, data: Data) -> list[Options]:
-        custom = isinstance(self.loss, Loss | Cox) and not family_of(self.loss).labelled
-        if not custom and self.loss not in (names := [n for n in NAMED if not NAMED[n].labelled]):
-            raise unknown_loss(self.loss, names, "a non-binary Loss")
-        return [{"y": data.y, "loss": self.loss, "offset": data.offset}]
-
-    def _losses(self, y: Any, z: Vector) -> Vector:
-        loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
-        with np.errstate(over="ignore"):  # an infinite loss rules that alpha out
-            return loss.value(as_floats("y", y), z)
-
-    def _set_coefficients(self, fits: list[Fit], classes: Any, present: Any) -> None:
-        self.coef_ = fits[0].coef
-        self.intercept_ = fits[0].intercept
+    def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
+        estimators_family(self.loss, labelled=False)
+        return super()._task(X, y, options, **kind)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson" or isinstance(self.loss, LogLink)
+        tags.target_tags.positive_only = is_positive_only(self.loss)
         # Counts may have many targets too, but scikit-learn checks this tag with negative ones.
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
@@ -201,7 +188,8 @@ class LassoCV(Regressor, CrossValidated):
         The relaxed Lasso: refit each model on its own nonzeros at ``gamma * alpha``, which undoes
         some of the shrinkage, and choose gamma with alpha. True tries 1, 0.75, 0.5, 0.25 and 0.01.
     alpha_per_target : bool
-        Choose an alpha for each of many targets, by its own held-out loss. It needs the default
+        Choose an alpha for each of many targets, by its own held-out loss. Unless `alphas` is a
+        list, each target's candidates fall from its own `alpha_max`. It needs the default
         `scoring`, and works neither with `groups` nor in the multi-task estimators.
     n_jobs : int, optional
         The number of folds to fit in parallel, which divide the cores among them. By default, as
@@ -213,7 +201,8 @@ class LassoCV(Regressor, CrossValidated):
     Attributes
     ----------
     alphas_ : ndarray of shape (alphas,)
-        The alphas that were scored, from large to small.
+        The alphas that were scored, from large to small. With `alpha_per_target`, those of the
+        target that has the largest.
     scores_ : ndarray of shape (alphas, folds)
         The held-out scores, of which higher is better, averaged over any targets. NaN where
         `callback` or `max_time`, which applies to each fold's path, ended that path. With `relax`,

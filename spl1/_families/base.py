@@ -91,6 +91,10 @@ class Family(ABC):
         """The loss that each of many targets has."""
         raise ValueError(f"the {self.name} loss takes one target, and not a table of them")
 
+    def for_many_classes(self, against_rest: bool) -> "Family":
+        """The family with which a classifier of this loss fits three or more classes."""
+        return self
+
     def is_many_targets(self, y: Any) -> bool:
         """Whether the caller's y holds many targets."""
         return False
@@ -116,6 +120,10 @@ class Family(ABC):
     @abstractmethod
     def held_out_loss(self, rows: Rows, training: Vector, held_out: Vector) -> HeldOutLoss:
         """The default criterion of a search, for a fold that has these two sets of row weights."""
+
+    def y_for_callers(self, given: Any, checked: Any) -> Any:
+        """y as the caller's own splitter and scorer get it."""
+        return checked
 
     def score(self, y: Any, z: Vector, sample_weight: ArrayLike | None) -> float:
         """A regressor's `score`, for the caller's y: by default, R squared."""

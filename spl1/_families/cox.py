@@ -91,6 +91,9 @@ class CoxFamily(Family):
 
         return HeldOutLoss(every_row, mean_losses)
 
+    def y_for_callers(self, given: Any, checked: Any) -> Any:
+        return given
+
     def score(self, y: Any, z: Vector, sample_weight: ArrayLike | None) -> float:
         """Harrell's concordance index."""
         weights = normalised_weights(sample_weight, len(z))

@@ -1,7 +1,6 @@
 """The families whose y holds a label for each row."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,11 +58,7 @@ class Labelled(Rowwise):
         return summary._replace(classes=classes)
 
     def check_class_count(self, count: int) -> None:
-        limits.check_limit("y", count, "classes", limits.MOST_CLASSES, _NOT_LABELS)
-
-    @abstractmethod
-    def for_classes(self, count: int, against_rest: bool) -> "Labelled":
-        """The family with which a classifier of this loss fits so many classes."""
+        check_not_identifiers(count)
 
 
 class Binary(Labelled, Separable):
@@ -87,9 +82,7 @@ class Binary(Labelled, Separable):
                 '(try loss="multinomial" for classes, or "binomial" for shares)'
             )
 
-    def for_classes(self, count: int, against_rest: bool) -> Labelled:
-        if count <= 2:
-            return self
+    def for_many_classes(self, against_rest: bool) -> Labelled:
         if self.name == "logistic" and not against_rest:
             return MULTINOMIAL
         return OneAgainstRest(self.name, self.argument, self.loss)
@@ -122,10 +115,7 @@ class OneAgainstRest(Binary):
     output_per_class = True
 
     def checked_rows(self, y: Any, sample_weight: Any, offset: Any, count: int) -> Rows:
-        return Labelled.checked_rows(self, y, sample_weight, offset, count)
-
-    def check_class_count(self, count: int) -> None:
-        Labelled.check_class_count(self, count)
+        return super().checked_rows(y, sample_weight, None, count)._replace(offset=offset)
 
     def probabilities(self, z: Vector) -> Vector:
         each = np.maximum(self.mean(z), TINY)
@@ -153,9 +143,6 @@ class Multinomial(Labelled):
             "y is a table, but the multinomial loss needs one label for each row. "
             'For several labels to a row, use loss="logistic".'
         )
-
-    def for_classes(self, count: int, against_rest: bool) -> Labelled:
-        return self
 
     def encoded(self, rows: Rows, summary: Summary) -> Rows:
         shape = len(rows.y), *self.outputs(summary)
@@ -197,6 +184,10 @@ class Multinomial(Labelled):
 
 
 MULTINOMIAL = Multinomial("multinomial", "multinomial")
+
+
+def check_not_identifiers(classes: int) -> None:
+    limits.check_limit("y", classes, "classes", limits.MOST_CLASSES, _NOT_LABELS)
 
 
 def _surprise(probabilities: Vector, y: NDArray[Any]) -> Vector:

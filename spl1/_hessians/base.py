@@ -8,7 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._kernels.descent.gram import gram, gram_work
-from spl1._kernels.descent.group_descent import ColumnResidual, CoupledResidual, GramResidual, Residual
+from spl1._kernels.descent.group_descent import (
+    ColumnResidual,
+    CoupledResidual,
+    GramResidual,
+    Residual,
+)
 from spl1._kernels.descent.weighted_columns import WeightedColumns
 from spl1._kernels.losses.pointwise import dot
 from spl1._runtime.threads import serial_blas

@@ -1,13 +1,13 @@
 """Run independent fits in Python threads, on one budget of cores. The kernels release the GIL."""
 
 import threading
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from spl1._kernels.runtime import threads
 from spl1._runtime.context import fit_context, worker_context
+from spl1._runtime.threads import usable_cores
 from spl1._runtime.warnings import Held, hold_warnings, warn_held
 
 Item = TypeVar("Item")
@@ -17,36 +17,12 @@ Result = TypeVar("Result")
 LEAST_ENTRIES_FOR_THREADS = 50_000
 
 
-# If the items do not divide evenly among the workers, cores would idle through the last round. So
-# up to this many items for each worker all start at once, and take turns of this many seconds.
-MOST_ROUNDS_BY_TURNS = 3
-TURN_SECONDS = 0.02
-
-
-class _Turns:
-    """Lets so many threads run at a time, in the order in which they asked."""
-
-    def __init__(self, count: int) -> None:
-        self.changed = threading.Condition()
-        self.asked = 0
-        self.allowed = count
-
-    def take(self) -> None:
-        with self.changed:
-            ticket = self.asked
-            self.asked += 1
-            self.changed.wait_for(lambda: ticket < self.allowed)
-        _worker.turn = self, time.perf_counter() + TURN_SECONDS
-
-    def give_up(self) -> None:
-        _worker.turn = None
-        with self.changed:
-            self.allowed += 1
-            self.changed.notify_all()
+# If the items do not divide evenly among the cores, some would idle through the last round. So up
+# to this many items for each core all start at once, and the operating system shares the cores out.
+MOST_ITEMS_PER_CORE = 3
 
 
 class _Worker(threading.local):
-    turn: tuple[_Turns, float] | None = None  # and when it ends
     cancellations: tuple[threading.Event, ...] = ()  # one for each pool that the thread works for
 
 
@@ -54,13 +30,7 @@ _worker = _Worker()
 
 
 def checkpoint() -> None:
-    """Let other workers have their turn, so the caller must hold no lock.
-
-    It ends a worker's fit once another has failed, or the user has pressed Ctrl-C.
-    """
-    if (turn := _worker.turn) and time.perf_counter() > turn[1]:
-        turn[0].give_up()
-        turn[0].take()
+    """End a worker's fit once another has failed, or the user has pressed Ctrl-C."""
     for cancellation in _worker.cancellations:
         if cancellation.is_set():
             raise CancelledError
@@ -77,13 +47,9 @@ def thread_map(
 
     def task(item: Item) -> tuple[Result, Held]:
         _worker.cancellations = cancellations
-        turns.take()
-        try:
-            checkpoint()
-            with worker_context(max(1, budget // count)), hold_warnings(foreign=False) as held:
-                return function(item), held
-        finally:
-            turns.give_up()
+        checkpoint()
+        with worker_context(max(1, budget // count)), hold_warnings(foreign=False) as held:
+            return function(item), held
 
     with fit_context():
         budget = threads.thread_count()
@@ -93,9 +59,9 @@ def thread_map(
                 results = [function(item) for item in items]
             warn_held([held])
             return results
-        turns = _Turns(count)
-        uneven = len(items) % count and len(items) <= MOST_ROUNDS_BY_TURNS * count
-        pool = ThreadPoolExecutor(len(items) if uneven else count, "spl1")
+        uneven = len(items) % count and len(items) <= MOST_ITEMS_PER_CORE * count
+        all_at_once = uneven and count >= usable_cores()  # or more threads would take more cores
+        pool = ThreadPoolExecutor(len(items) if all_at_once else count, "spl1")
         try:
             futures = [pool.submit(task, item) for item in items]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Set
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spl1._runtime.typing import Vector
+
+NAT_AS_FLOAT = -(2.0**63)  # what NumPy makes of a missing date or duration
+_COLLECTIONS = (
+    "If a row may have several labels, pass a matrix of 0 and 1, as MultiLabelBinarizer makes."
+)
 
 
 def is_dask_array(value: Any) -> bool:
@@ -74,11 +79,15 @@ def checked_rng(random_state: Any) -> np.random.Generator:
 
 def as_floats(name: str, values: Any) -> Vector:
     try:
-        if np.iscomplexobj(np.asarray(values)) or np.ma.is_masked(values):
+        given = np.asarray(values)
+        if np.iscomplexobj(given) or np.ma.is_masked(values):
             raise TypeError("it has complex or masked entries")
-        return np.require(np.asarray(values, dtype=float), requirements=["C", "A"])
+        array = np.require(np.asarray(values, dtype=float), requirements=["C", "A"])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
+    if given.dtype.kind in "mMO" and len(missing := np.flatnonzero(array == NAT_AS_FLOAT)):
+        raise ValueError(f"{name} holds NaT, a missing time, at position {missing[0]}")
+    return array
 
 
 def checked_finite(name: str, values: Any) -> Vector:
@@ -129,10 +138,13 @@ def checked_labels(name: str, values: Any, count: int, what: str) -> NDArray[Any
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{name} is ragged, but needs one label for each of the {what}") from None
+        message = f"{name} is ragged, but needs one label for each of the {what}. {_COLLECTIONS}"
+        raise ValueError(message) from None
     labels = one_for_each(name, array, count, what)
     if labels.dtype.kind in "fc":
         checked_finite(name, labels)
+    elif labels.dtype.kind in "mM" and np.isnat(labels).any():
+        raise ValueError(f"{name} holds NaT, a missing time, which is not a valid label")
     elif labels.dtype == object:
         _check_one_kind(name, labels)
     elif labels.dtype.kind == "U" and array is not values:  # NumPy has turned any NaN into "nan"
@@ -141,6 +153,8 @@ def checked_labels(name: str, values: Any, count: int, what: str) -> NDArray[Any
 
 
 def _check_one_kind(name: str, labels: NDArray[Any]) -> None:
+    if len(labels) and isinstance(labels[0], Set | list | np.ndarray):  # sets have no total order
+        raise ValueError(f"{name} holds a {type(labels[0]).__name__} as a label. {_COLLECTIONS}")
     try:
         missing = [label for label in sorted(set(labels)) if label is None or label != label]
     except TypeError as error:

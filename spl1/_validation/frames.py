@@ -1,13 +1,16 @@
-"""What the labels of data frames and Series say about order. pandas is never imported."""
+"""What the labels of data frames and Series say about order. No library of theirs is imported."""
 
+import reprlib
 import sys
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from spl1._runtime.warnings import warn
-from spl1._validation.arguments import checked_labels
+from spl1._validation.arguments import checked_labels, is_dask_frame
 
 Labels = tuple[Any, ...] | None
 
@@ -24,7 +27,58 @@ def has_sparse_columns(X: Any) -> bool:
 
 def column_labels(X: Any) -> Labels:
     """The labels of a data frame's columns, or None for any other X."""
-    return tuple(X.columns) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
+    if _is_like_pandas(X):  # whose labels may repeat, which narwhals refuses
+        return tuple(X.columns)
+    frame = _as_frame(X)
+    return None if frame is None else tuple(frame.columns)
+
+
+def check_quantities(X: Any) -> None:
+    """Refuse a data frame with a column of codes or times, which might pass for numbers."""
+    if _is_like_pandas(X):
+        wrong = [name for name, dtype in X.dtypes.items() if _is_no_quantity(dtype)]
+    elif (frame := _as_frame(X)) is not None:
+        import narwhals
+
+        codes = narwhals.Categorical, narwhals.Enum
+        wrong = [name for name, dtype in frame.schema.items() if isinstance(dtype, codes)]
+    else:
+        return
+    if wrong:
+        raise ValueError(
+            f"X has categories or times in the columns {reprlib.repr(wrong)}: give each category a "
+            "column of its own, as OneHotEncoder does, or convert quantities to floats"
+        )
+
+
+def _is_no_quantity(dtype: Any) -> bool:
+    """Categories that are floats or booleans stand for their values."""
+    if is_pandas(dtype, "CategoricalDtype"):
+        return dtype.categories.dtype.kind not in "fb"
+    return dtype.kind in "mM" or str(dtype).startswith("dictionary")
+
+
+def _is_like_pandas(X: Any) -> bool:
+    return is_pandas(X, "DataFrame") or (is_dask_frame(X) and X.ndim == 2)
+
+
+def _as_frame(X: Any) -> Any:
+    """X as narwhals sees it if it is a data frame, and else None."""
+    if X is None or isinstance(X, np.ndarray | list) or sp.issparse(X):
+        return None
+    import narwhals  # only now, since arrays need not wait for it
+
+    frame = narwhals.from_native(X, eager_only=True, pass_through=True)
+    return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def in_order_of(values: Any, labels: Labels) -> Any:
+    """A data frame that has these columns in another order, as an array that has them in this."""
+    own = None if labels is None or is_dask_frame(values) else column_labels(values)
+    if own is None or labels is None or own == labels or Counter(own) != Counter(set(labels)):
+        return values
+    places = {label: place for place, label in enumerate(own)}
+    return np.asarray(values)[:, [places[label] for label in labels]]
 
 
 def as_names(labels: Labels) -> tuple[str, ...] | None:

@@ -83,7 +83,7 @@ class DistributedDatafit(Datafit):
         self.fit_intercept = fit_intercept
         self.weighted_rows = rows.summary.rows
         self.scale: Vector | None = None
-        self._softmax = model.family.output_per_class
+        self._softmax = not model.family.takes_many_targets
         if not self._softmax:
             self.take_properties_of(model.family.of_each_target())
         else:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spl1._datafits.losses import Loss
-from spl1._datafits.target_table import Census, TargetTable
+from spl1._datafits.target_table import Census, TargetTable, checked_target_rows
 from spl1._datafits.targets import Rows
 from spl1._families import NAMED, Family
 from spl1._runtime.typing import Columns, Vector
@@ -48,7 +48,7 @@ def _datafit(
 class DistributedTargets:
     """Many targets, which stay on the workers. Each batch's table is written out there.
 
-    Its attributes are those of `_LocalTargets` in `_api/many_targets.py`.
+    Its attributes are those of `_LocalTargets` in `_fit/outputs.py`.
     """
 
     batchable = True
@@ -98,7 +98,7 @@ def _tables(loss: Loss, weights: Vector, blocks: list[Given]) -> list[TargetTabl
     for (start, stop), y, offset in blocks:
         own, weights = np.split(weights, [stop - start])
         with in_rows(start, stop):
-            tables.append(TargetTable(loss, y, own, offset))
+            tables.append(TargetTable(loss, checked_target_rows(y, own, offset, len(own))))
     return tables
 
 

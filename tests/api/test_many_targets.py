@@ -11,7 +11,7 @@ from sklearn.linear_model import MultiTaskElasticNet
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._api import many_targets
+from spl1._fit import outputs
 from spl1.solvers._registry import SOLVERS
 
 LOSSES = ["squared", "logistic", "probit", "poisson"]
@@ -101,7 +101,7 @@ def test_other_containers(form, labels):
 @pytest.mark.usefixtures("threaded")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_many_batches_keep_each_target_with_its_options(threads, monkeypatch):
-    monkeypatch.setattr(many_targets, "LEAST_ENTRIES_FOR_THREADS", 0)
+    monkeypatch.setattr(outputs, "LEAST_ENTRIES_FOR_THREADS", 0)
     X, Y = data("logistic", 33)
     rng = np.random.default_rng(0)
     alpha = rng.uniform(0.01, 0.1, 33)

@@ -10,8 +10,9 @@ from reference import Reference, random_data
 from sklearn.exceptions import ConvergenceWarning
 
 import spl1
-from spl1._api import continuation, small_path
 from spl1._driver import loop
+from spl1._fit import batch as batches_module
+from spl1._fit import small_path
 from spl1._matrix import MatrixView, as_matrix, layouts
 from spl1._problem import screening
 from spl1.solvers._base import Run
@@ -33,14 +34,14 @@ OPTIONS = {
 @pytest.fixture
 def results_of(monkeypatch):
     def watch(name):
-        results, function = [], getattr(continuation, name)
+        results, function = [], getattr(batches_module, name)
 
         def watched(*arguments):
             result = function(*arguments)
             results.append(copy.copy(result))
             return result
 
-        monkeypatch.setattr(continuation, name, watched)
+        monkeypatch.setattr(batches_module, name, watched)
         return results
 
     return watch
@@ -197,7 +198,7 @@ def test_quick_guesses_on_wide_data_are_certified(name, loss, tol, monkeypatch):
     monkeypatch.setattr(layouts, "CACHED_ENTRIES", 5000)
     guessed, follow = [], outer.follow_path
     monkeypatch.setattr(outer, "follow_path", lambda *a: guessed.append(follow(*a)) or guessed[-1])
-    monkeypatch.setattr(continuation, "leading_solutions", lambda *_: [])
+    monkeypatch.setattr(batches_module, "leading_solutions", lambda *_: [])
     path = spl1.path(X, y, 26, min_ratio=0.1, loss=loss, tol=tol, **options)
     assert any(guessed) == (loss == "squared" or "groups" not in options)
     assert_certified(path, X, y, tol, loss=loss, **options)

@@ -13,8 +13,8 @@ from scipy.special import expit, softmax
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1 import _prediction
 from spl1._datafits.losses import Logistic
+from spl1._model import products
 
 RNG = np.random.default_rng(0)
 X = (RNG.random((50, 7)) * (RNG.random((50, 7)) < 0.6)).astype(np.float32).astype(float)
@@ -33,9 +33,13 @@ CONTAINERS = [
 ]
 
 
-@pytest.fixture(params=[2**20, 30], ids=["whole", "blocks"])
+@pytest.fixture(
+    params=[(2**20, 2**16, 8), (2**20, 0, 8), (30, 0, 1)], ids=["small", "whole", "blocks"]
+)
 def blocks(request, monkeypatch):
-    monkeypatch.setattr(_prediction, "BLOCK_ENTRIES", request.param)
+    monkeypatch.setattr(products, "BLOCK_ENTRIES", request.param[0])
+    monkeypatch.setattr(products, "FEW_TERMS", request.param[1])
+    monkeypatch.setattr(products, "FEW_OUTPUTS", request.param[2])
 
 
 def assert_top(found, labels, chances, k):

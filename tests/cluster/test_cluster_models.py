@@ -58,15 +58,14 @@ def test_the_multinomial_loss(options):
 
 
 def test_products_with_the_multinomial_hessian_are_those_of_one_machine():
-    from spl1._api.options import ObjectiveOptions
-    from spl1._api.setup import set_up
+    from reference import set_up
 
     X, y = classes()
-    options = ObjectiveOptions(loss="multinomial", standardize=True)
+    options = {"loss": "multinomial", "standardize": True}
     columns = np.array([0, 5, 12, 14, 35])
     found = []
     for given in X, blocks(X):
-        point = set_up(given, y, options).problem.smooth.at(columns, np.linspace(-1, 1, 5))
+        point = set_up(given, y, **options).problem.smooth.at(columns, np.linspace(-1, 1, 5))
         hessian = point.hessian(columns)
         found.append([point.gradient(columns), hessian.diagonal, hessian.matvec(np.arange(5.0))])
     assert_allclose(*found, rtol=1e-8)

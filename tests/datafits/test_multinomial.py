@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
-from reference import Reference, random_data, random_options, sklearn_logistic
+from reference import Reference, random_data, random_options, set_up, sklearn_logistic
 from scipy import special
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 
 import spl1
-from spl1._api.options import ObjectiveOptions
-from spl1._api.setup import set_up
 from spl1._datafits.hessians import SoftmaxHessian
 from spl1._hessians.workspace import Workspace
 
@@ -155,9 +153,7 @@ def test_every_layout_gives_the_same_model(layout):
 def test_each_form_of_the_hessian_is_the_gradients_derivative(fit_intercept):
     rng = np.random.default_rng(4)
     X, y = random_classes(rng)
-    setup = set_up(
-        X, y, ObjectiveOptions(loss="multinomial", fit_intercept=fit_intercept, standardize=True)
-    )
+    setup = set_up(X, y, loss="multinomial", fit_intercept=fit_intercept, standardize=True)
     smooth, columns = setup.problem.smooth, np.r_[0:7, 20:40:2]  # the second class has none
     w, step = rng.standard_normal((2, len(columns)))
     ahead, behind = (smooth.at(columns, w + h * step).gradient(columns) for h in (1e-5, -1e-5))

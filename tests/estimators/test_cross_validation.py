@@ -12,9 +12,9 @@ from sklearn.model_selection import GroupKFold, StratifiedKFold
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._estimators import folds, parallel
 from spl1._kernels.runtime import threads
 from spl1._runtime.threads import thread_count
+from spl1._select import held_out, parallel
 
 ALPHAS = [0.1, 0.03, 0.01]
 
@@ -56,7 +56,7 @@ def test_the_grid_scores_and_choice_match_scikit_learn(data):
     ],
 )
 def test_scores_are_those_of_separate_fits(data, classes, multi_class, scoring, monkeypatch):
-    monkeypatch.setattr(folds, "MOST_PREDICTIONS", 120)  # several batches
+    monkeypatch.setattr(held_out, "MOST_PREDICTIONS", 120)  # several batches
     X, y, weights = data[0], labels(data[1], classes), 1 + np.arange(60) % 3
     options, scorer = {"multi_class": multi_class, "tol": 1e-11}, scoring or "neg_log_loss"
     search = spl1.SparseLogisticRegressionCV(alphas=ALPHAS, cv=2, scoring=scoring, **options)

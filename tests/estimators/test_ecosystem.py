@@ -80,11 +80,12 @@ def recorded(model):
 
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
 def test_warnings_of_workers_reach_the_callers_line(backend):
-    model = spl1.SparseLogisticRegression(0.01, multi_class="ovr", max_iter=0, n_jobs=2)
+    model = spl1.LassoCV(alphas=[0.01], cv=3, max_iter=0, n_jobs=2)
     right = []
-    for label in range(3):
+    folds = [(train, 0.01) for train, _ in KFold(3).split(X)]
+    for rows, tol in [*folds, (slice(None), 1e-4)]:
         with pytest.warns(spl1.ConvergenceWarning) as caught:
-            spl1.solve(X, label == THREE, 0.01, loss="logistic", max_iter=0)
+            spl1.solve(X[rows], THREE[rows], 0.01, max_iter=0, tol=tol)
         right.append(str(caught[0].message))
     with joblib.parallel_config(backend=backend):
         caught = recorded(model)

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import spl1
-from spl1._api import design
+from spl1._task import design
 
 TIGHT = {"tol": 1e-12}
 SHORT_SEARCH = {"alphas": 2, "min_ratio": 0.01, "cv": 2}
@@ -125,15 +125,26 @@ def test_three_classes_are_multinomial_by_default(three_classes):
 def test_one_against_the_rest(three_classes, options):
     (X, y), loss = three_classes, options.get("loss", "logistic")
     offset = np.random.default_rng(0).random((60, 3))
-    model = spl1.SparseLogisticRegression(0.01, **options).fit(X, y, offset=offset)
+    model = spl1.SparseLogisticRegression(0.01, tol=1e-13, **options).fit(X, y, offset=offset)
+    labels = spl1.solve(X, y[:, None] == model.classes_, 0.01, loss=loss, offset=offset, tol=1e-13)
+    assert_allclose(model.coef_, labels.coef, rtol=1e-12)
+    assert model.dual_gap_ == pytest.approx(labels.gap)
     fits = [
-        spl1.solve(X, y == label, 0.01, loss=loss, offset=offset[:, k])
+        spl1.solve(X, y == label, 0.01, loss=loss, offset=offset[:, k], tol=1e-13)
         for k, label in enumerate(model.classes_)
     ]
-    assert_allclose(model.coef_, [fit.coef for fit in fits], rtol=1e-12)
-    assert model.dual_gap_ == pytest.approx(sum(fit.gap for fit in fits))
+    assert_allclose(model.coef_, [fit.coef for fit in fits], atol=1e-7)
     each = np.transpose([fit.predict(X) for fit in fits])
     assert_allclose(model.predict_proba(X), each / each.sum(axis=1, keepdims=True))
+
+
+def test_groups_do_not_span_classes_that_are_fitted_against_the_rest(three_classes):
+    X, y = three_classes
+    options = {"groups": np.arange(12) // 3, **TIGHT}
+    model = spl1.SparseLogisticRegression(0.03, multi_class="ovr", **options).fit(X, y)
+    for label, coef in zip(model.classes_, model.coef_, strict=True):
+        alone = spl1.solve(X, y == label, 0.03, loss="logistic", **options)
+        assert_allclose(coef, alone.coef, atol=1e-5)
 
 
 def test_class_weights_multiply_sample_weights(three_classes):

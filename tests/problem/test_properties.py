@@ -12,7 +12,6 @@ from reference import Reference, examples, random_data, random_options
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._api.options import ObjectiveOptions
 from spl1.losses import Cox, Huber, Tweedie
 from spl1.solvers._registry import SOLVERS
 
@@ -55,8 +54,7 @@ class Case:
 @st.composite
 def cases(draw, losses=LOSSES):
     kind = draw(st.sampled_from(SOLVERS))
-    allowed = [loss for loss in losses if ObjectiveOptions(loss=loss).features() <= kind._takes]
-    loss = draw(st.sampled_from(allowed))
+    loss = draw(st.sampled_from(losses))
     rows, columns = draw(st.integers(5, 50)), draw(st.integers(2, 20))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     X, y = random_data(rng, loss, rows, columns, draw(st.sampled_from([0.1, 0.4, 1.0])))

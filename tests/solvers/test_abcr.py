@@ -4,12 +4,10 @@ from itertools import islice, pairwise
 
 import numpy as np
 import pytest
-from reference import Reference, random_data
+from reference import Reference, random_data, set_up
 from scipy.optimize import minimize
 
 import spl1
-from spl1._api.options import ObjectiveOptions
-from spl1._api.setup import set_up
 from spl1._hessians.base import DenseHessian
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import KKTCheck, Problem
@@ -28,7 +26,7 @@ PENALTIES = {
 
 
 def posed(X, y, alpha, **options):
-    return set_up(X, y, ObjectiveOptions(**options)).problem.at(alpha)
+    return set_up(X, y, **options).problem.at(alpha)
 
 
 def method_for(problem, **settings):

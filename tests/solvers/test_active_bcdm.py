@@ -7,14 +7,12 @@ from itertools import islice, pairwise
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import Reference, random_data, random_options
+from reference import Reference, random_data, random_options, set_up
 from scipy import special
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._api.options import ObjectiveOptions
-from spl1._api.setup import set_up
 from spl1._kernels.runtime.threads import thread_count
 from spl1._matrix import wide
 from spl1.solvers import ActiveBCDM, _active_bcdm
@@ -32,7 +30,7 @@ STEEPEST = {"squared": 1, "logistic": 1 / 4, "probit": 1}
 
 def posed(X, y, alpha, init=None, **options):
     """The problem that `solve` would pose, and its starting point."""
-    setup = set_up(X, y, ObjectiveOptions(**options))
+    setup = set_up(X, y, **options)
     return setup.problem.at(alpha), setup.start(getattr(init, "coef", init))
 
 

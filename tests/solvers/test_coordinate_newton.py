@@ -15,10 +15,10 @@ from reference import Reference, naive_bounds
 from threadpoolctl import threadpool_limits
 
 import spl1
-from spl1._api.continuation import Continuation
-from spl1._api.fitting import Controls
-from spl1._api.options import ObjectiveOptions
-from spl1._estimators import folds
+from spl1 import _fit
+from spl1._fit import Continuation, Controls
+from spl1._select import resampling
+from spl1._task import ObjectiveOptions, checked_task
 
 each_loss = pytest.mark.parametrize("loss", ["multinomial", "logistic", "squared"])
 
@@ -171,16 +171,17 @@ def test_a_thread_count_gives_the_same_bits_each_time(loss, threads):
 def test_a_path_goes_on_from_where_it_stopped(loss, between):
     X, y = documents(loss)
     whole = spl1.path(X, y, 12, loss=loss, standardize=True, tol=1e-7)
-    continuation = Continuation(X, y, None, "auto", ObjectiveOptions(loss=loss, standardize=True))
+    task = checked_task(X, y, ObjectiveOptions(loss=loss, standardize=True))
+    continuation = Continuation()
     controls = Controls(tol=1e-7)
     for places in np.split(np.arange(12), [1, 5, 6]):
-        part = continuation.fit(whole.alphas[places].tolist(), controls)
+        part = _fit.fit(task, whole.alphas[places].tolist(), controls, continuation=continuation)
         assert part.objectives == pytest.approx(whole.objectives[places], rel=1e-7)
         if between == "closed":
             continuation.close()
         elif between == "pickled":
             continuation = pickle.loads(pickle.dumps(continuation))
-    again = continuation.fit([whole.alphas[-1]], controls, on_path=False)
+    again = _fit.fit(task, [whole.alphas[-1]], controls, on_path=False, continuation=continuation)
     assert again.n_iter[0] == 0
 
 
@@ -195,7 +196,7 @@ def test_a_search_scores_alike_wherever_its_folds_are_kept(kind, monkeypatch):
     assert len(expected) > 8  # so the folds have stopped and gone on
     with joblib.parallel_config(backend="loky", n_jobs=2):
         assert model.fit(X, y).scores_ == pytest.approx(expected, rel=1e-3)
-    monkeypatch.setattr(folds, "MOST_OPEN_PROBLEMS", 0)
+    monkeypatch.setattr(resampling, "MOST_OPEN_PATHS", 0)
     assert model.fit(X, y).scores_ == pytest.approx(expected, rel=1e-3)
     grid = model.set_params(alphas=model.alphas_)
     assert grid.fit(X, y).scores_ == pytest.approx(expected, rel=1e-3)

@@ -5,13 +5,11 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import LOSSES, Reference, random_data
+from reference import LOSSES, Reference, random_data, set_up
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
 import spl1
-from spl1._api.options import ObjectiveOptions
-from spl1._api.setup import set_up
 from spl1._hessians.base import DenseHessian
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import KKTCheck
@@ -47,7 +45,7 @@ def test_the_quota_doubles_only_after_an_iteration_without_corrections():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((400, 2000)) + 0.7 * rng.standard_normal((400, 1))
     y = X[:, :200] @ rng.standard_normal(200)
-    setup = set_up(X, y, ObjectiveOptions())
+    setup = set_up(X, y)
     problem = setup.problem.at(0.01 * spl1.alpha_max(X, y))
     point, quota, corrections, doubled = setup.start(None), 20, 0, []
     for _, step in zip(range(12), OBA()._steps(problem, point, RUN), strict=False):
@@ -122,7 +120,7 @@ def test_the_search_takes_the_longest_step_that_lowers_the_model(first):
 def separable():
     """|w - (3, -2)|^2 / 2 + |w|_1 at zero. With L = 2, ISTA goes to (1, -0.5) and Gamma is 5.25."""
     X, y = np.sqrt(2) * np.eye(2), np.sqrt(2) * np.array([3, -2])
-    setup = set_up(X, y, ObjectiveOptions(fit_intercept=False))
+    setup = set_up(X, y, fit_intercept=False)
     return setup.problem, setup.start(None)
 
 
@@ -184,7 +182,7 @@ def test_the_safeguard_rescues_newton_steps_that_diverge():
 def test_the_limited_memory_model_is_that_of_the_bfgs_recursion():
     rng = np.random.default_rng(0)
     X, y = random_data(rng, "logistic")
-    setup = set_up(X, y, ObjectiveOptions(loss="logistic"))
+    setup = set_up(X, y, loss="logistic")
     points = [setup.start(rng.standard_normal(12) * (rng.random(12) < 0.5)) for _ in range(6)]
     pairs = SecantPairs(setup.problem, points[0], memory=3)
     for point in points[1:]:

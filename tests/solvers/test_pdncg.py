@@ -5,13 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from reference import Reference, random_data
+from reference import Reference, random_data, set_up
 from scipy import fft
 from scipy.sparse.linalg import aslinearoperator
 
 import spl1
-from spl1._api.options import ObjectiveOptions
-from spl1._api.setup import set_up
 from spl1.datasets import make_fountoulakis_gondzio
 from spl1.solvers import PDNCG
 from spl1.solvers._base import Run
@@ -28,7 +26,7 @@ class Paper:
         X, y = random_data(self.rng)
         self.gram, self.moment = (X.T @ X).toarray() / len(y), X.T @ y / len(y)
         self.mu = mu * ALPHA / self.gram.diagonal()
-        problem = set_up(X, y, ObjectiveOptions(fit_intercept=False)).problem.at(ALPHA)
+        problem = set_up(X, y, fit_intercept=False).problem.at(ALPHA)
         start = problem.smooth.at(np.arange(12), 0.1 * self.rng.standard_normal(12))
         self.stage = Stage(problem, np.arange(12), mu, start, Run(0, self.rng))
         self.stage.y = self.rng.uniform(-1, 1, 12)

@@ -1,27 +1,24 @@
-"""From the caller's data and options to a problem, and from its solutions back to their units."""
+"""From a task to a problem, and from its solutions back to the caller's units."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from spl1._api.design import Design, design_of
-from spl1._api.options import ObjectiveOptions, PenaltyOptions
 from spl1._datafits.base import Datafit
 from spl1._datafits.covariance import compressed
 from spl1._datafits.separable import SeparableDatafit
-from spl1._families import Family, family_of
+from spl1._families import Family
 from spl1._kernels.runtime.indices import union
-from spl1._matrix import Matrix, MatrixView, wide
+from spl1._matrix import Matrix, MatrixView
 from spl1._problem.glm import GLMObjective
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+from spl1._task import Task
 from spl1._validation import arguments as check
 
 CONSTANT = 1e-14  # a column whose standard deviation is this share of its mean is not standardised
@@ -49,7 +46,6 @@ class Setup:
 
     problem: Problem
     shape: tuple[int, ...]
-    classes: NDArray[Any] | None = None
     scale: Vector | None = None
     bounds: tuple[Vector, Vector] | None = None
     used: Columns | None = None
@@ -146,48 +142,23 @@ def checked_init(coef: Any, shape: tuple[int, ...]) -> Any:
     return sp.csr_array(table) if sp.issparse(table) else table
 
 
-def set_up(X: Any, y: Any, options: ObjectiveOptions) -> Setup:
-    """Check one target and the options, and pose the problem with alpha = 1."""
-    design = design_of(X, options)
-    family = family_of(options.loss)
-    given = y, options.sample_weight, options.offset
-    datafit: Datafit
-    if design.local:
-        rows = family.checked_rows(*given, design.shape[0])
-        penalty = PenaltyOptions(options, design.matrix.shape[1])
-        viewer = partial(view_for, options=options, penalty=penalty)
-        datafit, classes = family.datafit(design.matrix, viewer, rows, options.fit_intercept)
-        scale = datafit.matrix.scale
-    else:
-        from spl1.distributed._ingest import distributed_datafit
-
-        datafit, classes = distributed_datafit(design.matrix, family, *given, options.fit_intercept)
-        penalty = PenaltyOptions(options, datafit.shape[1])
-        scale = datafit.scale = column_scale(datafit.rows.column_moments, options, penalty)
-    shape = (*datafit.outputs, design.shape[1])
-    wide.zeros(shape if shape[-1] > wide.WIDE else (0,))  # be refused now, not after the fit
-    setup = posed(design, datafit, scale, penalty, options.bounds, classes=classes)
-    return replace(setup, family=family)
-
-
 def posed(
-    design: Design,
-    datafit: Datafit,
-    scale: Vector | None,
-    options: PenaltyOptions,
-    bounds: Any,
-    *,
-    classes: NDArray[Any] | None = None,
-    strengths: Vector | None = None,
+    task: Task, datafit: Datafit, scale: Vector | None, bounds: Any, strengths: Vector | None
 ) -> Setup:
-    """The problem of this datafit, whose columns have been multiplied by `scale`."""
+    """The problem of this datafit at alpha = 1. Its columns have been multiplied by `scale`."""
     outputs = datafit.outputs
     if bounds is not None:
         bounds = check.checked_bounds(bounds, (*outputs, datafit.shape[1]))
     scaled_bounds = bounds if bounds is None or scale is None else _scaled_bounds(bounds, scale)
-    penalty = options.penalty(outputs, scaled_bounds, strengths, datafit.separate_targets)
-    problem = Problem(GLMObjective(datafit), penalty)
-    return Setup(problem, (*outputs, design.shape[1]), classes, scale, bounds, design.used)
+    penalty = task.penalty.penalty(outputs, scaled_bounds, strengths, datafit.separate_targets)
+    return Setup(
+        Problem(GLMObjective(datafit), penalty),
+        (*outputs, task.design.shape[1]),
+        scale=scale,
+        bounds=bounds,
+        used=task.design.used,
+        family=task.family,
+    )
 
 
 def on_gram_matrix(setup: Setup, alphas: int) -> Setup | None:
@@ -209,30 +180,24 @@ def on_gram_matrix(setup: Setup, alphas: int) -> Setup | None:
     return replace(setup, problem=problem, means=found[1])
 
 
-def view_for(
-    matrix: Matrix, weights: Vector, options: ObjectiveOptions, penalty: PenaltyOptions
-) -> MatrixView:
-    """X without its rows of weight zero, and with its columns scaled as the options ask."""
+def view_for(task: Task, matrix: Matrix, weights: Vector) -> MatrixView:
+    """X without its rows of weight zero, and with its columns scaled as the task asks."""
     view = MatrixView(matrix, kept=None if weights.all() else weights > 0)
-    scale = column_scale(lambda: view.column_moments(weights), options, penalty)
+    scale = column_scale(task, lambda: view.column_moments(weights))
     return view if scale is None else view.scaled_by(scale)
 
 
-def column_scale(
-    moments: Callable[[], tuple[Vector, Vector | None]],
-    options: ObjectiveOptions,
-    penalty: PenaltyOptions,
-) -> Vector | None:
+def column_scale(task: Task, moments: Callable[[], tuple[Vector, Vector | None]]) -> Vector | None:
     """One over each standard deviation if asked for, and zero for the columns that are left out."""
     scale = None
-    if options.standardize:
+    if task.standardize:
         means, variances = moments()
         if variances is None:
             raise ValueError("standardize is not supported when X is a LinearOperator")
         deviations = np.sqrt(variances)
         scale = 1 / np.where(deviations > CONSTANT * np.abs(means), deviations, 1)
-    if penalty.left_out is not None:
-        scale = np.where(penalty.left_out, 0.0, 1.0 if scale is None else scale)
+    if task.penalty.left_out is not None:
+        scale = np.where(task.penalty.left_out, 0.0, 1.0 if scale is None else scale)
     return scale
 
 

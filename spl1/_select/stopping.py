@@ -1,4 +1,4 @@
-"""Which alphas the default search scores, and which one any search chooses.
+"""Which alphas the default search scores.
 
 Scores have the shape (falling alphas, folds), and higher is better.
 """
@@ -6,6 +6,7 @@ Scores have the shape (falling alphas, folds), and higher is better.
 import numpy as np
 
 from spl1._runtime.typing import Vector
+from spl1._select.scores import mean_and_error
 
 # The default grid falls to this share of alpha_max in so many alphas, and may go on at that pace.
 DEFAULT_COUNT = 30
@@ -23,6 +24,7 @@ STANDARD_ERRORS = 2
 PLATEAU_LENGTH = 4
 PLATEAU_SHARE = 1e-3
 LEAST_UNEXPLAINED = 1e-6
+TARGET_SHARE = 0.05  # of one target's loss: the gain for which all the targets go on
 MANY_NONZEROS = 20  # more than the few columns that may be in large units
 
 
@@ -83,23 +85,22 @@ def _steps_past_peak(means: Vector, since: int, patience: int) -> int:
     return int(min(to_peak + patience, LONGEST_STRETCH))
 
 
-def mean_and_error(scores: Vector) -> tuple[Vector, Vector]:
-    """The mean over the folds, which are the last axis, and its standard error.
+def in_common_units(scores: Vector) -> Vector:
+    """Each target's scores over its first mean loss. The last axes are (alphas, folds, targets)."""
+    first = np.abs(np.nan_to_num(scores[..., :1, :, :], posinf=0, neginf=0)).mean(-2, keepdims=True)
+    return scores / np.where(first > 0, first, 1)
 
-    A fold that has no score at any alpha is left out.
+
+def stretch_for_targets(scores: Vector) -> int:
+    """More alphas, if some target is at its best and still gains clearly, whatever the rest do.
+
+    The scores are `in_common_units`, of shape (alphas, folds, targets).
     """
-    unscored = np.isnan(scores).reshape(-1, scores.shape[-1]).all(axis=0)
-    scores = scores if unscored.all() else scores[..., ~unscored]
-    with np.errstate(invalid="ignore"):  # a score may be infinite
-        return scores.mean(-1), scores.std(-1) / np.sqrt(max(1, scores.shape[-1] - 1))
-
-
-def choose(scores: Vector, rule: str) -> tuple[int, int]:
-    """The place of the winner among scores of shape (l1 ratios, falling alphas, folds)."""
-    means, errors = mean_and_error(scores)
-    if not np.isfinite(means).any():
-        raise ValueError("no alpha has a finite score on every fold: check scoring and cv")
-    row, column = divmod(int(np.nanargmax(means)), means.shape[1])
-    if rule == "1se":
-        column = int(np.argmax(means[row] >= means[row, column] - errors[row, column]))
-    return row, column
+    scores = np.nan_to_num(scores, neginf=-1e100)
+    gain, error = mean_and_error((scores[-1] - scores[-1 - PLATEAU_LENGTH]).T)
+    means = scores.mean(axis=1)
+    at_best = means.argmax(axis=0) == len(means) - 1
+    worthwhile = gain > TARGET_SHARE * np.maximum(-means[-1], LEAST_UNEXPLAINED)
+    gaining = at_best & worthwhile & (gain > STANDARD_ERRORS * error)
+    # The loss of a separable label would fall in proportion for ever.
+    return min(PLATEAU_LENGTH, max(DEFAULT_COUNT - len(scores), 0)) if gaining.any() else 0

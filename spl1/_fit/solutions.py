@@ -1,56 +1,20 @@
-"""What `solve`, `path` and `minimize` share: check the controls, run, and collect the results."""
+"""Run a problem down its alphas, and collect the solutions."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._api.reporting import Observer, warn_not_converged
-from spl1._api.setup import Setup
 from spl1._driver.loop import CALLED_OFF, OUT_OF_TIME, Driver
 from spl1._driver.path import solve_path
+from spl1._fit.reporting import warn_not_converged
+from spl1._fit.setup import Setup
 from spl1._problem.duality_gap import Certificate
 from spl1._problem.smooth import Point
 from spl1._results import Path, Record
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
-from spl1._validation import arguments as check
-from spl1.solvers._base import Run, Solver
-
-
-@dataclass(frozen=True, kw_only=True)
-class Controls:
-    """The options that say when to stop and what to report. `solve` documents them."""
-
-    tol: Any = 1e-4
-    max_iter: Any = None
-    max_time: Any = None
-    random_state: Any = 0
-    callback: Any = None
-    verbose: Any = False
-    max_nonzeros: int | None = None
-    began: float = field(default_factory=time.perf_counter, init=False)
-
-    @property
-    def watched(self) -> bool:
-        """Whether steps are reported or limited one by one."""
-        return bool(self.callback or self.verbose or self.max_iter is not None)
-
-    def too_large(self, solution: "Solution") -> bool:
-        return self.max_nonzeros is not None and len(solution.support) > self.max_nonzeros
-
-    def new_run(self) -> Run:
-        unlimited = self.max_time is None or self.max_time == math.inf
-        seconds = math.inf if unlimited else check.checked_number("max_time", self.max_time)
-        rng = check.checked_rng(self.random_state)
-        return Run(check.checked_number("tol", self.tol), rng, self.began + seconds)
-
-    def driver(self, solver: Solver, run: Run, observe: Observer | None) -> Driver:
-        max_iter = solver._max_iter if self.max_iter is None else self.max_iter
-        return Driver(solver, run, check.checked_count("max_iter", max_iter), self.began, observe)
 
 
 class Solution(NamedTuple):
@@ -79,13 +43,60 @@ def solutions(
     """The solution for each alpha, and the last of them as a point."""
     found = []
     smooth = setup.problem.smooth
-    for point, *outcome in solve_path(setup.problem, alphas, start, driver):
+    for outcome in solve_path(setup.problem, alphas, start, driver):
+        point = outcome.point
         support, values = setup.coefficients(point.support, point.values)
-        deviances = smooth.deviance(point), smooth.deviance(smooth.null)
-        found.append(Solution._make([support, values, setup.intercept(point), deviances, *outcome]))
+        found.append(
+            Solution(
+                support=support,
+                values=values,
+                intercept=setup.intercept(point),
+                deviances=(smooth.deviance(point), smooth.deviance(smooth.null)),
+                certificate=outcome.certificate,
+                history=outcome.history,
+                shortfall=outcome.shortfall,
+                called_off=outcome.called_off,
+            )
+        )
         if is_last and is_last(found[-1]):
             break
     return found, point
+
+
+def summed(
+    alpha: float, parts: list[Solution], support: Columns, values: Vector, intercept: Vector
+) -> Solution:
+    """The solution with these coefficients, whose objective is the sum of those of its parts."""
+    return Solution(
+        support=support,
+        values=values,
+        intercept=intercept if intercept.ndim else float(intercept),
+        deviances=(
+            sum(part.deviances[0] for part in parts),
+            sum(part.deviances[1] for part in parts),
+        ),
+        certificate=Certificate(
+            sum(part.certificate.objective for part in parts),
+            sum(part.certificate.gap for part in parts),
+            max((part.certificate.error for part in parts), default=0.0),
+        ),
+        history=_summed_history(alpha, [part.history for part in parts]),
+        shortfall=next((part.shortfall for part in parts if part.shortfall), None),
+        called_off=any(part.called_off for part in parts),
+    )
+
+
+def _summed_history(alpha: float, histories: list[list[Record]]) -> list[Record]:
+    """Iteration by iteration, where a batch that has finished stays at its last record."""
+    summed = []
+    for iteration in range(max(map(len, histories), default=1)):
+        records = [history[min(iteration, len(history) - 1)] for history in histories]
+        seconds = max((record.seconds for record in records), default=0.0)
+        objective = float(sum(record.objective for record in records))
+        gap = float(sum(record.gap for record in records))
+        nonzeros = sum(record.nonzeros for record in records)
+        summed.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {}))
+    return summed
 
 
 def as_path(

@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from spl1._api.fitting import Solution
-from spl1._api.setup import LEAST_ALPHA_RATIO, Setup
 from spl1._datafits.separable import SeparableDatafit
 from spl1._driver.loop import Driver, Outcome, followed_step
+from spl1._fit.setup import LEAST_ALPHA_RATIO, Setup
+from spl1._fit.solutions import Solution
 from spl1._hessians.workspace import Workspace
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.duality_gap import Certificate

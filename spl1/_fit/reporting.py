@@ -1,6 +1,7 @@
 """Tell the caller how a fit is going, and when it has fallen short."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -11,16 +12,29 @@ from spl1._runtime.warnings import warn
 Observer = Callable[[Record], Any]
 
 
-def checked_callback(callback: Observer | None) -> Observer | None:
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be callable, not {callback!r}")
-    return callback
+class _SharedCallback:
+    """The caller's callback, called by one batch at a time. Once it says stop, all of them do."""
+
+    def __init__(self, callback: Observer) -> None:
+        if not callable(callback):
+            raise ValueError(f"callback must be callable, not {callback!r}")
+        self.callback = callback
+        self.lock = threading.Lock()
+        self.asked = False
+
+    def __reduce__(self) -> tuple[type, tuple[Observer]]:
+        return type(self), (self.callback,)
+
+    def __call__(self, record: Record) -> bool:
+        with self.lock:
+            self.asked = self.asked or bool(self.callback(record))
+            return self.asked
 
 
 @contextmanager
 def observer(callback: Observer | None, verbose: bool, models: int) -> Iterator[Observer | None]:
     """The callback, with a progress bar in front of it if `verbose`."""
-    checked_callback(callback)
+    callback = None if callback is None else _SharedCallback(callback)
     if not verbose:
         yield callback
         return
