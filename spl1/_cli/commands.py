@@ -23,6 +23,7 @@ from spl1._estimators import (
     SparseLogisticRegression,
     SparseLogisticRegressionCV,
 )
+from spl1._families import family_of
 from spl1._io.atomic import writable_target, write_atomically
 from spl1._io.labels import check_no_stray_label
 from spl1._io.names import local_matches, redacted
@@ -85,7 +86,7 @@ def predict(options: Namespace) -> None:
         _say("score", f"none. {data.rounding}", sys.stderr)
     elif predictions.dtype.kind in "OSU":
         _say("score", "none, since the model's classes are text and not numbers", sys.stderr)
-    elif predictions.ndim == 1 and model.loss != "cox":
+    elif predictions.ndim == 1 and family_of(model.loss).name != "cox":
         if not labelled.all():
             _say("score", f"of the rows with a label, {labelled.sum():,} of {len(y):,}", sys.stderr)
         if hasattr(model, "classes_"):

@@ -28,10 +28,6 @@ class Survival(NamedTuple):
     strata: Columns
     labels: NDArray[Any] | None
 
-    def records(self) -> NDArray[np.void]:
-        stratum = None if self.labels is None else self.labels[self.strata]
-        return survival(self.times, self.events, self.starts, stratum)
-
     def concordance(self, z: Vector, weights: Vector) -> float:
         """Harrell's index: of the pairs whose order is known, the share that z puts in that order.
 

@@ -84,6 +84,9 @@ class LinearEstimator(BaseEstimator, ABC):
         self.n_iter_ = fit.n_iter
         self.n_features_in_ = fit.coef.shape[-1]
 
+    def _estimate_baseline(self, task: Task) -> None:
+        """Add what the adopted model needs from the task's rows. Only Cox's needs anything."""
+
     @contextmanager
     def _draft(self) -> Iterator[Self]:
         """A copy to fit. The estimator takes on all of its attributes, or after an error none."""
@@ -206,4 +209,5 @@ class OneAlpha(LinearEstimator):
                 workers=self._workers(task),
             )
             draft._adopt(model, task)
+            draft._estimate_baseline(task)
         return self

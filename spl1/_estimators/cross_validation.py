@@ -98,6 +98,7 @@ class CrossValidated(LinearEstimator):
             choice = search.run(task, self._folds(task, y, for_splitter), self._controls())
             model = choice.refit(task, self._controls(), self._warm_coef(task), self._workers(task))
             draft._adopt(model, task)
+            draft._estimate_baseline(task)
             draft._adopt_choice(choice)
         return self
 

@@ -1,17 +1,22 @@
 """Estimators for numeric targets."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.utils.metaestimators import available_if
 
+from spl1._datafits.baseline_hazard import BaselineHazard
+from spl1._datafits.cox import Cox
 from spl1._datafits.losses import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
+from spl1._families.cox import CoxFamily
 from spl1._families.registry import estimators_family, family_of, is_positive_only
 from spl1._lazy import collected
+from spl1._matrix.wide import as_sparse
 from spl1._model import Model
 from spl1._runtime.typing import Vector
 from spl1._task import Task
@@ -20,7 +25,10 @@ from spl1._validation.frames import check_row_order, without_index
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Regressor(RegressorMixin, LinearEstimator):
-    loss: str | Loss = "squared"
+    loss: str | Loss | Cox = "squared"
+
+    # The fields of a `BaselineHazard`. An annotation would make it a parameter.
+    _baseline = cast("dict[str, Any] | None", None)
 
     def predict(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return the predicted mean of y, or for the Cox loss the relative hazard.
@@ -35,6 +43,53 @@ class Regressor(RegressorMixin, LinearEstimator):
         ndarray of shape (rows,), or (rows, targets)
         """
         return self._apply(Model.mean, X, offset)
+
+    def _is_cox(self) -> bool:
+        return isinstance(family_of(self.loss), CoxFamily)
+
+    @available_if(_is_cox)
+    def decision_function(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
+        """Return the logarithm of the relative hazard. Only for the Cox loss.
+
+        Parameters
+        ----------
+        X, offset
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+        """
+        return self._apply(Model.decision_function, X, offset)
+
+    @available_if(_is_cox)
+    def predict_survival(
+        self,
+        X: Any,
+        times: ArrayLike,
+        stratum: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> Vector:
+        """Return each row's chance of no event up to and including each time.
+
+        Only for the Cox loss. The baseline hazard is Breslow's estimate from the training rows.
+
+        Parameters
+        ----------
+        X, offset
+            As for `predict`.
+        times : array-like of shape (times,)
+            In any order, and of the same kind as the times of y.
+        stratum : label, or array-like of shape (rows,), optional
+            Needed if y had strata.
+
+        Returns
+        -------
+        ndarray of shape (rows, times)
+        """
+        check_row_order(X, stratum=stratum)
+        return self._apply(Model.survival, X, offset, times, stratum)
 
     def score(
         self,
@@ -63,7 +118,17 @@ class Regressor(RegressorMixin, LinearEstimator):
 
     @property
     def _model(self) -> Model:
-        return self._model_of(np.ndim(self.intercept_) == 1, family=family_of(self.loss))
+        return self._model_of(
+            np.ndim(self.intercept_) == 1,
+            family=family_of(self.loss),
+            baseline=None if self._baseline is None else BaselineHazard(**self._baseline),
+        )
+
+    def _estimate_baseline(self, task: Task) -> None:
+        self._baseline = None
+        if isinstance(task.family, CoxFamily):
+            (z,) = task.design.products(as_sparse(self.coef_), np.arange(task.design.shape[0]))
+            self._baseline = task.family.baseline_hazard(task.rows, z + self.intercept_)._asdict()
 
     def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
         estimators_family(self.loss, labelled=False)
@@ -88,9 +153,9 @@ class Lasso(Regressor, OneAlpha):
     alpha : float or array-like of shape (targets,), optional
         The strength of the penalty, on the scale of scikit-learn and glmnet. By default, a
         hundredth of `spl1.alpha_max`.
-    loss : {"squared", "poisson", "cox"} or spl1.losses.Loss
-        Such as `spl1.losses.Huber` or `spl1.losses.Tweedie`. For "cox", y has the columns
-        (time, event) and optionally the stratum.
+    loss : {"squared", "poisson", "binomial", "cox"} or an object from spl1.losses
+        Such as `spl1.losses.Huber` or `spl1.losses.Cox`. For "binomial", y is a share from 0 to 1.
+        For Cox's model, y has the columns (time, event), or comes from `spl1.survival`.
     warm_start : bool
         Start from the coefficients of the last fit, if it had the same columns and targets.
     solver, penalty_weights, bounds, fit_intercept, standardize
@@ -103,7 +168,7 @@ class Lasso(Regressor, OneAlpha):
     coef_ : ndarray of shape (columns,) or (targets, columns)
         The coefficients, as CSR if y was sparse. `sparsify` and `densify` convert them.
     intercept_ : float, or ndarray of shape (targets,)
-        Zero if none was fitted.
+        Zero if none was fitted. For the Cox loss it only keeps the hazards within range.
     alpha_ : float, or ndarray of shape (targets,)
         The alpha that was used.
     objective_, dual_gap_ : float

@@ -70,6 +70,8 @@ class ScorerCollector:
 
         def score_of(path: Path, k: int) -> float:
             model._adopt(path[k], task)
+            if callable(model.scoring):  # no named scorer needs it
+                model._estimate_baseline(training)
             try:
                 with np.errstate(over="ignore"):
                     return score(model, X)

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._datafits.cox import Cox, CoxDatafit, CoxRows, cox_rows
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.survival import checked_survival
@@ -64,11 +65,16 @@ class CoxFamily(Family):
         if np.abs(z).max(initial=0) > LARGEST_EXPONENT:
             warn(
                 "Some relative hazards are beyond the range of floats, so they no longer rank the "
-                "rows. Use their logarithms: X times the coefficients.",
+                "rows. Use their logarithms: decision_function, or X times the coefficients.",
                 RuntimeWarning,
             )
         with np.errstate(over="ignore"):
             return np.exp(z)
+
+    def baseline_hazard(self, rows: Rows, z: Vector) -> BaselineHazard:
+        """That of the model whose predictions on these checked rows are z, before their offsets."""
+        own = CoxRows(rows.y, rows.weights, rows.offset, self.loss)
+        return own.baseline_hazard(z if own.rows.offset is None else z + own.rows.offset)
 
     def held_out_loss(self, rows: Rows, training: Vector, held_out: Vector) -> HeldOutLoss:
         """What the held-out rows add to the training rows' loss, per weight.

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._families import Family
-from spl1._lazy import rowwise
+from spl1._lazy import collected, rowwise
 from spl1._model.products import map_products, product
 from spl1._runtime.typing import PerOutput, Vector
 from spl1._validation import arguments as check
@@ -34,6 +35,7 @@ class Model:
     many_targets : whether the columns of z are separate targets, and not the classes of one.
     sparse_labels : whether many labels are predicted as a sparse matrix.
     column_names : those of the data frame that it was fitted on.
+    baseline : of Cox's model, for the same z.
     """
 
     coef: Any
@@ -43,6 +45,7 @@ class Model:
     many_targets: bool = False
     sparse_labels: bool = False
     column_names: Sequence[str] | None = None
+    baseline: BaselineHazard | None = None
 
     def check_frame(self, X: Any, offset: Any) -> None:
         """Refuse a data frame whose columns, or whose rows, are in another order."""
@@ -69,6 +72,12 @@ class Model:
     def probabilities(self, X: Any, offset: Any) -> Vector:
         """A column for each class or label."""
         return rowwise(self._probabilities, self.decision_function(X, offset))
+
+    def survival(self, X: Any, offset: Any, times: ArrayLike, stratum: ArrayLike | None) -> Vector:
+        """A column for each time. It is never lazy."""
+        if self.baseline is None:
+            raise ValueError("this model was saved without its baseline hazard: fit it again")
+        return self.baseline.survival(collected(self.decision_function(X, offset)), times, stratum)
 
     def labels(self, X: Any, offset: Any) -> Any:
         """Each row's most probable class, or a matrix of 0 and 1 for many labels."""
