@@ -126,7 +126,7 @@ def cross_validation(estimator: Any, *, ax: Axes | None = None) -> Axes:
         (line,) = ax.plot(alphas, mean, marker=".", label=label)
         ax.fill_between(alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0)
     if np.ndim(estimator.alpha_):
-        alphas, counts = np.unique(estimator.alpha_, return_counts=True)
+        alphas, counts = _histogram(estimator.alpha_, grids.shape[1])
         label = f"targets that chose each alpha, up to {counts.max():,}"
         heights = 0.25 * counts / counts.max()
         bottom = ax.get_xaxis_transform()
@@ -173,6 +173,15 @@ def _output_names(path: Path) -> list[Any]:
         return []
     model = path[0]._model
     return list(range(path._shape[0])) if model.classes is None else model.classes.tolist()
+
+
+def _histogram(chosen: Vector, bars: int) -> tuple[Vector, Columns]:
+    """How many targets chose each alpha. Targets on grids of their own are counted in bins."""
+    alphas, counts = np.unique(chosen, return_counts=True)
+    if len(alphas) <= bars or not alphas[0]:
+        return alphas, counts
+    counts, edges = np.histogram(np.log(chosen), bars)
+    return np.exp((edges[:-1] + edges[1:]) / 2), counts
 
 
 def _largest_curves(path: Path, models: Columns, output: int | None) -> tuple[Columns, Vector]:

@@ -152,6 +152,8 @@ class CrossValidated(LinearEstimator):
         if numbered is not None and not _can_be_stratified(task.classes):
             y = numbered  # scikit-learn would not stratify by such labels
         groups = metadata.pop("groups")
+        if type(self.cv).__module__.startswith("sklearn."):  # others need not know their number
+            check_fold_count(self.cv.get_n_splits(task.design.X, y, groups))
         return checked_folds(self.cv.split(task.design.X, y, groups, **metadata), rows)
 
     def _adopt_choice(self, choice: Choice) -> None:

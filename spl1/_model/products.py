@@ -1,6 +1,5 @@
 """X @ coef.T for the caller's new rows, whole or a block of rows at a time."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,7 +18,8 @@ Result = TypeVar("Result")
 BLOCK_ENTRIES = 2**20  # the predictions of one block of rows
 # Up to this many multiplications, NumPy is done before the kernels' threads could be set up.
 FEW_TERMS = 2**16
-FEW_OUTPUTS = 8  # for which a pass over X for each costs less than putting X in order of rows
+# Up to this many outputs each take a pass over X. Four times as many do if X would be transposed.
+FEW_OUTPUTS = 8
 
 
 def product(X: Any, coef: Any) -> Vector:
@@ -101,8 +101,10 @@ def _columns_of(coef: sp.csr_array, used: Columns) -> sp.csr_array:
 
 def _pays_by_blocks(matrix: Matrix, coef: Any) -> bool:
     """An operator has no rows to take."""
-    many = sp.issparse(coef) or math.prod(coef.shape[:-1]) > FEW_OUTPUTS
-    return many and coef.ndim == 2 and matrix.stored
+    if coef.ndim != 2 or not matrix.stored:
+        return False
+    transposes = matrix.sparse and isinstance(matrix, ByColumns)
+    return sp.issparse(coef) or len(coef) > FEW_OUTPUTS * (4 if transposes else 1)
 
 
 def _by_outputs(matrix: Matrix, coef: Any) -> Vector:

@@ -1,6 +1,6 @@
 """A fold is a weight of zero on its held-out rows, so that no rows of X are copied."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,12 +39,14 @@ def checked_folds(splits: Iterable[Any], rows: int) -> list[Fold]:
     """From pairs of training and held-out rows, which are never all held at once."""
     every_row = np.arange(rows)
     folds: list[Fold] = []
+    if isinstance(splits, Sized):
+        check_fold_count(len(splits))
     for split in splits:
         check_fold_count(len(folds) + 1)
         try:
             training, held_out = (every_row[chosen] for chosen in split)
             counts = np.bincount(training, minlength=rows)
-            held_out.sort()
+            held_out = np.sort(held_out)
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
                 f"cv must give pairs of training and held-out rows, out of {rows}: {error}. "
@@ -58,4 +60,4 @@ def checked_folds(splits: Iterable[Any], rows: int) -> list[Fold]:
 
 
 def check_fold_count(count: int) -> None:
-    check_limit("cv", count, "folds or more", MOST_FOLDS)
+    check_limit("cv", count, "folds", MOST_FOLDS)

@@ -34,7 +34,10 @@ def column_labels(X: Any) -> Labels:
 
 
 def check_quantities(X: Any) -> None:
-    """Refuse a data frame with a column of codes or times, which might pass for numbers."""
+    """Refuse codes and times, which might pass for numbers."""
+    is_objects = isinstance(X, np.ndarray) and X.dtype == object
+    if is_objects and {np.datetime64, np.timedelta64} & set(map(type, X.flat)):
+        raise ValueError("X holds dates, durations or NaT: convert them to floats")
     if _is_like_pandas(X):
         wrong = [name for name, dtype in X.dtypes.items() if _is_no_quantity(dtype)]
     elif (frame := _as_frame(X)) is not None:

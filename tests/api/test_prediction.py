@@ -34,7 +34,7 @@ CONTAINERS = [
 
 
 @pytest.fixture(
-    params=[(2**20, 2**16, 8), (2**20, 0, 8), (30, 0, 1)], ids=["small", "whole", "blocks"]
+    params=[(2**20, 2**16, 8), (2**20, 0, 8), (30, 0, 0)], ids=["small", "whole", "blocks"]
 )
 def blocks(request, monkeypatch):
     monkeypatch.setattr(products, "BLOCK_ENTRIES", request.param[0])
