@@ -15,7 +15,7 @@ from spl1._datafits.targets import Rows, check_values, checked_row_weights
 from spl1._families.rowwise import Rowwise, Separable, Summary
 from spl1._matrix import MatrixView
 from spl1._problem.smooth import Point
-from spl1._runtime.typing import PerOutput, Vector
+from spl1._runtime.typing import PerOutput, Shape, Vector
 from spl1._validation import arguments as check
 from spl1._validation import limits
 
@@ -155,17 +155,12 @@ class Multinomial(Labelled):
     def encoded_y(self, y: NDArray[Any], weights: Vector, classes: Any) -> Vector:
         return np.where(weights > 0, classes.searchsorted(y), 0.0)
 
-    def outputs(self, summary: Summary) -> tuple[int, ...]:
+    def outputs(self, summary: Summary) -> Shape:
         assert summary.classes is not None
         return summary.classes.shape
 
     def block_datafit(
-        self,
-        X: MatrixView,
-        rows: Rows,
-        outputs: tuple[int, ...],
-        fit_intercept: bool,
-        separate_targets: bool = False,
+        self, X: MatrixView, rows: Rows, outputs: Shape, fit_intercept: bool, separate: bool
     ) -> LocalDatafit:
         return MultinomialDatafit(X, outputs[0], rows, fit_intercept)
 

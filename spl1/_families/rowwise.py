@@ -20,7 +20,7 @@ from spl1._datafits.target_table import is_table
 from spl1._datafits.targets import NO_WEIGHT, Rows, check_values, checked_row_weights
 from spl1._families.base import Classes, Family, HeldOutLoss, Viewer, with_offsets
 from spl1._matrix import Matrix, MatrixView
-from spl1._runtime.typing import PerOutput, Vector
+from spl1._runtime.typing import PerOutput, Shape, Vector
 from spl1._validation import arguments as check
 
 
@@ -45,7 +45,9 @@ class Rowwise(Family):
         rows = self.encoded(rows, summary)
         outputs = self.outputs(summary)
         view = viewer(X.by_columns() if outputs else X, rows.weights)
-        return self.block_datafit(view, rows, outputs, fit_intercept), summary.classes
+        return self.block_datafit(
+            view, rows, outputs, fit_intercept, separate=False
+        ), summary.classes
 
     def by_blocks(self) -> "Rowwise":
         return self
@@ -76,20 +78,15 @@ class Rowwise(Family):
     @abstractmethod
     def encoded_y(self, y: NDArray[Any], weights: Vector, classes: Any) -> Vector: ...
 
-    def outputs(self, summary: Summary) -> tuple[int, ...]:
+    def outputs(self, summary: Summary) -> Shape:
         """() if a row has one prediction, and else how many it has."""
         return ()
 
     @abstractmethod
     def block_datafit(
-        self,
-        X: MatrixView,
-        rows: Rows,
-        outputs: tuple[int, ...],
-        fit_intercept: bool,
-        separate_targets: bool = False,
+        self, X: MatrixView, rows: Rows, outputs: Shape, fit_intercept: bool, separate: bool
     ) -> LocalDatafit:
-        """The datafit of encoded rows."""
+        """The datafit of encoded rows. Its outputs may be `separate` targets."""
 
     @abstractmethod
     def best_constant(self, mean_y: PerOutput) -> PerOutput:
@@ -126,14 +123,9 @@ class Separable(Rowwise):
         return self.loss
 
     def block_datafit(
-        self,
-        X: MatrixView,
-        rows: Rows,
-        outputs: tuple[int, ...],
-        fit_intercept: bool,
-        separate_targets: bool = False,
+        self, X: MatrixView, rows: Rows, outputs: Shape, fit_intercept: bool, separate: bool
     ) -> LocalDatafit:
-        return SeparableDatafit(X, self.loss, rows, fit_intercept, separate_targets)
+        return SeparableDatafit(X, self.loss, rows, fit_intercept, separate)
 
     def best_constant(self, mean_y: PerOutput) -> PerOutput:
         return self.loss._best_constant(mean_y)

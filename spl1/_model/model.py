@@ -13,7 +13,7 @@ from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._families import Family
 from spl1._lazy import collected, rowwise
 from spl1._model.products import map_products, product
-from spl1._runtime.typing import PerOutput, Vector
+from spl1._runtime.typing import Coefficients, PerOutput, Vector
 from spl1._validation import arguments as check
 from spl1._validation import frames
 
@@ -38,7 +38,7 @@ class Model:
     baseline : of Cox's model, for the same z.
     """
 
-    coef: Any
+    coef: Coefficients
     intercept: PerOutput
     family: Family | None
     classes: NDArray[Any] | None = None

@@ -11,7 +11,7 @@ from spl1._matrix.layouts import ByColumns, ByRows
 from spl1._matrix.wide import drop_empty_columns, on_used_columns
 from spl1._runtime.pool import thread_map
 from spl1._runtime.threads import share_of_cores
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.typing import Coefficients, Columns, Vector
 
 Result = TypeVar("Result")
 
@@ -22,7 +22,7 @@ FEW_TERMS = 2**16
 FEW_OUTPUTS = 8
 
 
-def product(X: Any, coef: Any) -> Vector:
+def product(X: Any, coef: Coefficients) -> Vector:
     if _is_small(X, coef):
         return _small_product(X, coef)
     matrix, coef = _aligned(X, coef)
@@ -33,7 +33,9 @@ def product(X: Any, coef: Any) -> Vector:
     return z
 
 
-def map_products(function: Callable[[slice, Vector], Result], X: Any, coef: Any) -> list[Result]:
+def map_products(
+    function: Callable[[slice, Vector], Result], X: Any, coef: Coefficients
+) -> list[Result]:
     """``function(rows, X[rows] @ coef.T)`` for each block of rows."""
     if _is_small(X, coef):
         return [function(slice(None), _small_product(X, coef))]
@@ -43,7 +45,7 @@ def map_products(function: Callable[[slice, Vector], Result], X: Any, coef: Any)
     return _by_blocks(function, matrix, coef)
 
 
-def _is_small(X: Any, coef: Any) -> bool:
+def _is_small(X: Any, coef: Coefficients) -> bool:
     """Whether X is a few sound rows. Whatever is wrong with them is left to `as_matrix` to name."""
     dense = type(X) is np.ndarray
     if type(coef) is not np.ndarray or not (dense or (sp.issparse(X) and X.format == "csr")):
@@ -77,7 +79,7 @@ def _small_product(X: Any, coef: Vector) -> Vector:
     return z
 
 
-def _aligned(X: Any, coef: Any) -> tuple[Matrix, Any]:
+def _aligned(X: Any, coef: Coefficients) -> tuple[Matrix, Coefficients]:
     """X and the coefficients, without the empty columns of a very wide X."""
     matrix = as_matrix(X)
     width = coef.shape[-1]
@@ -99,7 +101,7 @@ def _columns_of(coef: sp.csr_array, used: Columns) -> sp.csr_array:
     return sp.csr_array(arrays, (coef.shape[0], len(used)))
 
 
-def _pays_by_blocks(matrix: Matrix, coef: Any) -> bool:
+def _pays_by_blocks(matrix: Matrix, coef: Coefficients) -> bool:
     """An operator has no rows to take."""
     if coef.ndim != 2 or not matrix.stored:
         return False
@@ -107,7 +109,7 @@ def _pays_by_blocks(matrix: Matrix, coef: Any) -> bool:
     return sp.issparse(coef) or len(coef) > FEW_OUTPUTS * (4 if transposes else 1)
 
 
-def _by_outputs(matrix: Matrix, coef: Any) -> Vector:
+def _by_outputs(matrix: Matrix, coef: Coefficients) -> Vector:
     outputs = (row.toarray().ravel() for row in coef) if sp.issparse(coef) else np.atleast_2d(coef)
     with share_of_cores():
         matrix.validate()
@@ -116,7 +118,7 @@ def _by_outputs(matrix: Matrix, coef: Any) -> Vector:
 
 
 def _by_blocks(
-    function: Callable[[slice, Vector], Result], matrix: Matrix, coef: Any
+    function: Callable[[slice, Vector], Result], matrix: Matrix, coef: Coefficients
 ) -> list[Result]:
     assert isinstance(matrix, ByRows | ByColumns)
     with share_of_cores():

@@ -1,13 +1,17 @@
 """Names for the arrays that pass between the layers."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 Columns = NDArray[np.int64]
 """Column numbers, sorted and distinct. Where None is allowed it means every column."""
+Shape = tuple[int, ...]
+Coefficients: TypeAlias = Vector | sp.csr_array
+"""A vector, or a dense or sparse table with a row for each output."""
 PerOutput = Any
 """A float if each row has one prediction, and else an array with an entry for each of them."""
 PerTarget = Any
