@@ -24,6 +24,7 @@ __all__ = [
     "ConvergenceWarning",
     "ElasticNet",
     "ElasticNetCV",
+    "Encoder",
     "Fit",
     "GroupLasso",
     "Lasso",
@@ -58,6 +59,8 @@ def __getattr__(name: str) -> _Any:
     # These are imported on first use, so that `import spl1` does not import scikit-learn.
     if name == "ConvergenceWarning":
         return _import_module("sklearn.exceptions").ConvergenceWarning
+    if name == "Encoder":
+        return _import_module("spl1._encoders.transformer").Encoder
     if name in __all__:
         return getattr(_import_module("spl1._estimators"), name)
     raise AttributeError(f"module 'spl1' has no attribute {name!r}")

@@ -62,7 +62,15 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "public", [spl1.solve, spl1.minimize, spl1.survival, spl1.solvers.ABCR, spl1.solvers.ActiveBCDM]
+    "public",
+    [
+        spl1.solve,
+        spl1.minimize,
+        spl1.survival,
+        spl1.Encoder,
+        spl1.solvers.ABCR,
+        spl1.solvers.ActiveBCDM,
+    ],
 )
 def test_examples_in_docstrings(public):
     examples = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, None)

@@ -67,6 +67,14 @@ def explain_other_format(head: bytes) -> str | None:
     return advice("text, or a table that holds text", loader)
 
 
+def signature_of(head: bytes) -> str | None:
+    """The name of a format that is no text table, if the file starts as that does."""
+    for signature, name, _ in SIGNATURES:
+        if re.match(signature, head, re.DOTALL):
+            return name
+    return "an archive" if re.match(ARCHIVE_SIGNATURES, head, re.DOTALL) else None
+
+
 def _has_entries(line: bytes) -> bool:
     """Whether at least half of the fields after the label resemble index:value."""
     fields = line.split()

@@ -6,8 +6,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from io import BufferedReader
-from typing import Protocol
+from typing import BinaryIO, Protocol
 
 # Bytes, or entries, handled at a time: few enough to stay in cache and to notice Ctrl-C.
 BLOCK = 2**18
@@ -25,7 +24,7 @@ class Decompressor(Protocol):
     def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
 
 
-def decompress(file: BufferedReader) -> Iterator[bytes]:
+def decompress(file: BinaryIO) -> Iterator[bytes]:
     """The contents of a plain or compressed file, in blocks."""
     magic, blocks = peek(iter(lambda: file.read(BLOCK), b""), 6)
     if magic.startswith(b"\x1f\x8b"):

@@ -19,22 +19,11 @@ SHORT = "--alphas 3 --min-ratio 0.05 --folds 2"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(command_line):
     """Run a command in a folder that holds real.svm, two.svm and three.svm."""
-    monkeypatch.chdir(tmp_path)
     for name, y in {"real": Y, "two": np.sign(Y), "three": THREE}.items():
         dump_svmlight_file(X.toarray(), y, f"{name}.svm", zero_based=False)
-
-    def run(command, status=0):
-        try:
-            code = main(command.split())
-        except SystemExit as stop:
-            code = stop.code
-        output = capsys.readouterr()
-        assert code == status, output.err
-        return output
-
-    return run
+    return command_line
 
 
 @pytest.mark.parametrize(

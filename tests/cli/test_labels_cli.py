@@ -9,26 +9,18 @@ import numpy as np
 import pytest
 
 import spl1
-from spl1._cli import main
 
 LABELS = ["Paris, TX", "a\nb", 'say "x"', "New York", "=1+1", "'=1", "'tis", "-1", "-x", " @a", ""]
 LABELS += ["a;=1", "\t1", "a:b"]
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(command_line):
     """Run a command in a folder where the file "data" holds this text."""
-    monkeypatch.chdir(tmp_path)
 
     def run(command, text="", status=0):
         Path("data").write_text(text)
-        try:
-            code = main(command.split())
-        except SystemExit as stop:
-            code = stop.code
-        output = capsys.readouterr()
-        assert code == status, output.err
-        return output
+        return command_line(command, status)
 
     return run
 

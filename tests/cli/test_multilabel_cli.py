@@ -9,7 +9,6 @@ from sklearn.metrics import f1_score
 from sklearn.model_selection import KFold
 
 import spl1
-from spl1._cli import main
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(1, 5, (80, 8)) * (RNG.random((80, 8)) < 0.7) / 4
@@ -17,18 +16,10 @@ Y = (3 * (X[:, :6] - 0.7) + RNG.normal(size=(80, 6)) / 2 > 0).astype(int)
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(command_line):
     """Run a command in a folder that holds tags.svm."""
-    monkeypatch.chdir(tmp_path)
     dump_svmlight_file(X, Y, "tags.svm", zero_based=False, multilabel=True)
-
-    def run(command):
-        status = main(command.split())
-        output = capsys.readouterr()
-        assert status == 0, output.err
-        return output
-
-    return run
+    return command_line
 
 
 def scores(y, chances):

@@ -1,0 +1,150 @@
+"""Read a CSV, TSV or Parquet table. DuckDB finds the dialect, and returns every cell as text."""
+
+import codecs
+import itertools
+import os
+import re
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+
+from spl1._io.names import open_local
+from spl1._io.other_formats import signature_of
+from spl1._io.rows import HEAD_BYTES
+from spl1._io.text import MAX_LINE_BYTES, decode, decompress, peek, whole_lines
+from spl1._kernels.io.svmlight import MalformedLine
+from spl1._runtime.extras import require_tables
+from spl1._runtime.warnings import warn
+
+require_tables("to read tables", "duckdb", "pyarrow")
+
+import duckdb  # noqa: E402
+import pyarrow as pa  # noqa: E402
+import pyarrow.compute as pc  # noqa: E402
+import pyarrow.parquet as pq  # noqa: E402
+
+from spl1._io.cell_types import typed  # noqa: E402
+
+MAX_ROW_BYTES = 2**24
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    needed: Collection[str],
+    *,
+    strings: Collection[str] = (),
+    others: bool = True,
+) -> pa.Table:
+    """Read a plain or compressed table, or standard input for "-".
+
+    Parameters
+    ----------
+    needed : columns that it must have. They also tell the header from any titles above it.
+    strings : columns that stay text, whatever they hold.
+    others : whether to return the columns that are not needed too.
+    """
+    name = os.fsdecode(path)
+    with nullcontext(sys.stdin.buffer) if name == "-" else open_local(name) as file:
+        try:
+            head, blocks = peek(decompress(file), HEAD_BYTES)
+            if head.startswith(b"PAR1"):
+                table = pq.ParquetFile(pa.BufferReader(b"".join(blocks))).read()
+                return _chosen(_without_index(table), needed, others)
+            if other := signature_of(head):
+                raise ValueError(f"this looks like {other}: save it as CSV, TSV or Parquet")
+            cells = _under_header(_cells(decode(blocks), needed))
+            return typed(_chosen(cells, needed, others), strings)
+        except (ValueError, pa.ArrowException) as error:
+            raise ValueError(f"{'standard input' if name == '-' else name}: {error}") from None
+
+
+def _cells(blocks: Iterator[bytes], needed: Collection[str]) -> pa.Table:
+    """The header and the rows below it. DuckDB reads a copy, since it cannot read a pipe twice."""
+    head, blocks = peek(blocks, HEAD_BYTES)
+    titles = _lines_above_header(head, needed)
+    with tempfile.TemporaryDirectory() as folder, duckdb.connect() as database:
+        with (copy := Path(folder, "table.csv")).open("wb") as file:
+            file.writelines(itertools.islice(_lines(blocks), titles, None))
+        try:
+            # Left to guess, it would skip uneven rows and take apostrophes in text for quotes.
+            rows = database.read_csv(
+                str(copy),
+                header=False,
+                skiprows=0,
+                max_line_size=MAX_ROW_BYTES,
+                all_varchar=True,
+                quotechar='"',
+                escapechar='"',
+                comment="",
+                allow_quoted_nulls=False,
+                store_rejects=True,
+            )
+            cells = pa.table(rows)
+            query = "SELECT line, error_message FROM reject_errors ORDER BY line LIMIT 1"
+            if rejected := database.execute(query).fetchone():
+                raise MalformedLine(titles + rejected[0], rejected[1])
+        except duckdb.Error as error:
+            cause = str(error).replace(f' "{copy}"', "").partition("\n")[0]
+            expected = f"UTF-8, balanced quotes and rows of at most {MAX_ROW_BYTES:,} bytes"
+            raise ValueError(f"a table must have {expected} ({cause})") from None
+    return cells
+
+
+def _lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """The lines as DuckDB needs them: all ending in LF, and empty if they are blank."""
+    for text in whole_lines(blocks):
+        if text is None:
+            raise ValueError(f"a line is longer than the limit of {MAX_LINE_BYTES:,} bytes")
+        yield from (b"\n" if line.isspace() else line + b"\n" for line in text.splitlines())
+
+
+def _lines_above_header(head: bytes, needed: Collection[str]) -> int:
+    """The header is the first line that has the most of the needed names as fields."""
+    text = head.removeprefix(codecs.BOM_UTF8)
+    names = {name.encode() for name in needed}
+    fields = ({f.strip(b' "') for f in re.split(rb"[,;|\t]", line)} for line in text.splitlines())
+    found = [len(names & each) for each in fields]
+    return found.index(max(found)) if found else 0
+
+
+def _under_header(cells: pa.Table) -> pa.Table:
+    """The rows below the header, trimmed, without empty rows and nameless columns."""
+    columns = [pc.utf8_trim_whitespace(column) for column in cells.columns]
+    # In a table of one column, only "" can write a row whose value is missing.
+    has_value = pc.is_valid(columns[0])
+    if len(columns) > 1:
+        has_value = pc.greater(pc.max_element_wise(*map(pc.binary_length, columns)), 0)
+    cells = pa.table(columns, cells.column_names).filter(has_value)
+    if not cells.num_rows:
+        raise ValueError("the table is empty")
+    header = [column[0].as_py() or "" for column in cells.columns]
+    # A copy, since `if_else` of older versions of Arrow misreads a slice of strings.
+    cells = cells.take(np.arange(1, cells.num_rows)).rename_columns(header)
+    for k, name in enumerate(header):
+        if not name and pc.max(pc.binary_length(cells[k])).as_py():
+            warn(f"column {k + 1} of the table has no name, and is left out", UserWarning)
+    return cells.select([k for k, name in enumerate(header) if name])
+
+
+def _without_index(table: pa.Table) -> pa.Table:
+    """pandas writes a nameless index to Parquet as one more column."""
+    return table.drop_columns([n for n in table.column_names if n.startswith("__index_level_")])
+
+
+def _chosen(table: pa.Table, needed: Collection[str], others: bool) -> pa.Table:
+    names = table.column_names
+    for name in needed:
+        if name not in names:
+            found = ", ".join(repr(each[:40]) for each in names[:8]) + ", ..." * (len(names) > 8)
+            raise ValueError(f"there is no column {name!r}: the header has {found}")
+    for name, count in Counter(names).items():
+        if count > 1 and (others or name in needed):
+            raise ValueError(f"{count} columns have the name {name!r}")
+    if not table.num_rows:
+        raise ValueError("the table has no rows")
+    return table if others else table.select([name for name in names if name in needed])
