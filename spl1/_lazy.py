@@ -17,4 +17,8 @@ def rowwise(function: Callable[[Any], Any], array: Any) -> Any:
 
 def collected(values: Any) -> Any:
     """The values in this process, if they are Dask's. Sparse blocks stay sparse."""
-    return values.compute() if is_dask(values) else values
+    if not is_dask(values):
+        return values
+    from spl1.distributed._arrays import computed
+
+    return computed(values)

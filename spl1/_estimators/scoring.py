@@ -148,7 +148,7 @@ def _score_targets(
         return float(scorer(_predicting_here(model), X, y, **metadata))
     # The scorer itself would take two labels for two classes, and drop a column.
     method = next(getattr(model, name) for name in methods if hasattr(model, name))
-    values = np.asarray(method(X))
+    values = np.asarray(collected(method(X)))
     if metric in (log_loss, brier_score_loss):  # these would take a row's labels for its classes
         values = np.where(learnt, values, y).ravel()  # as under the default score
         metadata = {name: np.repeat(each, y.shape[1]) for name, each in metadata.items()}

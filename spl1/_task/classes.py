@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from spl1._datafits.targets import NO_WEIGHT, Rows
 from spl1._families import Family
 from spl1._families.labels import check_not_identifiers
-from spl1._lazy import rowwise
+from spl1._lazy import collected, rowwise
 from spl1._runtime.typing import Vector
 from spl1._task.design import Design
 from spl1._validation import arguments as check
@@ -34,7 +34,7 @@ def numbered_rows(
 
         given = Rows._make(persisted_vectors(design.matrix.array, *given))
     labels = given.y if lazy else check.checked_labels("y", given.y, count, "rows of X")
-    classes = _checked_classes(np.asarray(np.unique(labels)))
+    classes = _checked_classes(collected(np.unique(labels)))
     rows = given._replace(y=rowwise(classes.searchsorted, labels))
     if len(classes) > 2:
         family = family.for_many_classes(options.against_rest)
@@ -56,7 +56,7 @@ def numbered_rows(
 
 def class_totals(y: Any, weights: Any, classes: int) -> Vector:
     """The weight of each class, given their numbers."""
-    return np.asarray(np.bincount(y, weights, classes))
+    return collected(np.bincount(y, weights, classes))
 
 
 def _checked_classes(classes: NDArray[Any]) -> NDArray[Any]:
