@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, fields
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +14,18 @@ from spl1._datafits.losses import Loss
 from spl1._families import family_of
 from spl1._matrix.wide import zeros
 from spl1._model import Model
-from spl1._runtime.typing import Vector
+from spl1._runtime.typing import Columns, Vector
 
 PRINTED_MODELS = 11
+
+
+class Iterate(NamedTuple):
+    """A solver's point in the caller's units. `support` indexes the flattened coefficients."""
+
+    shape: tuple[int, ...]
+    support: Columns
+    values: Vector
+    intercept: Any
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,14 @@ class Record:
         The number of nonzero coefficients.
     counts : mapping
         Statistics of the solver, such as its Hessian-vector products so far.
+    coef, intercept : ndarray, float or None
+        The iterate, in the units of X. With many targets, it has the rows of one batch. Only a
+        record that is given to a callback has it: a history, a copy and a pickle hold None. So
+        do the trial steps that a path takes ahead on a large dense X.
     """
+
+    # The iterate is no field, so that a record compares, prints and converts as plain numbers.
+    __slots__ = ("__dict__", "__weakref__", "_iterate")
 
     iteration: int
     seconds: float
@@ -46,6 +62,27 @@ class Record:
     gap: float
     nonzeros: int
     counts: Mapping[str, float]
+
+    @property
+    def coef(self) -> Vector | None:
+        if (iterate := getattr(self, "_iterate", None)) is None:
+            return None
+        coef = zeros(iterate.shape)
+        coef.flat[iterate.support] = iterate.values
+        return coef
+
+    @property
+    def intercept(self) -> Any:
+        iterate = getattr(self, "_iterate", None)
+        return None if iterate is None else iterate.intercept
+
+    def _showing(self, iterate: Iterate) -> "Record":
+        shown = copy(self)
+        object.__setattr__(shown, "_iterate", iterate)
+        return shown
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

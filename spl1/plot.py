@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from spl1._results import Fit, Path
+from spl1._results import Fit, Path, Record
 from spl1._runtime.typing import EPSILON, Columns, Vector
 from spl1._select.scores import mean_and_error
 from spl1._validation.arguments import checked_count, one_for_each
@@ -23,6 +23,7 @@ except ModuleNotFoundError as error:
 __all__ = ["coefficients", "convergence", "cross_validation"]
 
 _MOST_CURVES = 2000  # more cannot be told apart
+_MEASURES = {"gap": "duality gap / objective", "error": "(objective - optimum) / optimum"}
 
 
 def coefficients(
@@ -138,33 +139,70 @@ def cross_validation(estimator: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def convergence(fits: Mapping[str, Fit], *, ax: Axes | None = None) -> Axes:
-    """Draw the relative duality gap against time, for several fits of one problem.
+def convergence(
+    fits: Mapping[str, Fit],
+    *,
+    x: str = "seconds",
+    y: str = "gap",
+    optimum: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw how several fits of one problem approach its optimum.
 
     Parameters
     ----------
     fits : mapping from name to Fit
-        Steps without a gap are left out, and a gap below rounding is drawn at rounding.
+    x : str
+        ``"seconds"``, ``"iteration"``, or a key of the records' `counts` that every fit has, such
+        as the ``"products"`` with the Hessian of ``"oba"`` and ``"pdncg"``.
+    y : {"gap", "error"}
+        The duality gap over the objective, for the steps that have one; or the objective's
+        relative error. A value below rounding is drawn at rounding.
+    optimum : float, optional
+        What errors are measured from. By default, the least objective of all the fits.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    certified = {
-        name: [record for record in fit.history if np.isfinite(record.gap)]
-        for name, fit in fits.items()
-    }
-    for name, records in certified.items():
-        if not records:
-            raise ValueError(f"the fit {name!r} has no duality gap in its history")
-    ax = _axes(ax, "seconds", "duality gap / objective")
-    for name, records in certified.items():
-        gaps = [max(record.gap / (record.objective or 1), EPSILON) for record in records]
-        ax.semilogy([record.seconds for record in records], gaps, marker=".", label=name)
+    if y not in _MEASURES:
+        raise ValueError(f"y must be 'gap' or 'error', not {y!r}")
+    if optimum is None:
+        optimum = min((fit.objective for fit in fits.values()), default=0.0)
+    elif not np.isfinite(optimum):
+        raise ValueError(f"optimum must be finite, not {optimum!r}")
+    curves = {name: _curve(name, fit.history, x, y, optimum) for name, fit in fits.items()}
+    ax = _axes(ax, x, _MEASURES[y])
+    for name, (costs, distances) in curves.items():
+        ax.semilogy(costs, distances, marker=".", label=name)
     ax.set_xlim(left=0)
     ax.legend(frameon=False)
     return ax
+
+
+def _curve(
+    name: str, history: list[Record], x: str, y: str, optimum: float
+) -> tuple[Vector, Vector]:
+    """What a fit had spent at each step, and how far from the optimum it was."""
+    if not history:
+        raise ValueError(f"the fit {name!r} has no history, as when it is loaded from a file")
+    if x in ("seconds", "iteration"):
+        costs = np.array([getattr(record, x) for record in history])
+    elif len(history) == 1 or x in history[-1].counts:  # the starting point has no counts
+        costs = np.array([record.counts.get(x, 0) for record in history])
+    else:
+        known = ["seconds", "iteration", *history[-1].counts]
+        raise ValueError(f"the fit {name!r} does not count {x!r}: x must be one of {known}")
+    if y == "gap":
+        distances = np.array([record.gap / (record.objective or 1) for record in history])
+    else:
+        distances = np.array([record.objective - optimum for record in history])
+        distances /= abs(optimum) or 1
+    shown = np.isfinite(distances)
+    if not shown.any():
+        raise ValueError(f"the fit {name!r} has no duality gap in its history: use y='error'")
+    return costs[shown], np.maximum(distances[shown], EPSILON)
 
 
 def _output_names(path: Path) -> list[Any]:

@@ -80,6 +80,34 @@ def test_gap_against_time(ax):
         spl1.plot.convergence({"none": spl1.solve(X, Y, 0)}, ax=ax)
 
 
+@pytest.mark.parametrize("optimum", [None, 0.01])
+def test_error_against_iterations_and_products(ax, optimum):
+    fits = {solver: spl1.solve(X, Y, 0.05, solver=solver) for solver in ("pdncg", "oba")}
+    spl1.plot.convergence(fits, x="iteration", y="error", optimum=optimum, ax=ax)
+    spl1.plot.convergence(fits, x="products", y="error", optimum=optimum, ax=ax)
+    least = optimum or min(fit.objective for fit in fits.values())
+    for k, fit in enumerate(fits.values()):
+        by_iteration, by_products = ax.lines[k], ax.lines[2 + k]
+        errors = [record.objective / least - 1 for record in fit.history]
+        assert_array_equal(by_iteration.get_xdata(), range(fit.n_iter + 1))
+        assert_allclose(by_iteration.get_ydata(), errors, atol=1e-14)
+        assert by_products.get_xdata()[0] == 0
+        assert by_products.get_xdata()[-1] == fit.history[-1].counts["products"] > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x": "products"}, "'auto' does not count 'products'.*seconds"),
+        ({"y": "loss"}, "y must be"),
+        ({"y": "error", "optimum": np.nan}, "optimum must be finite"),
+    ],
+)
+def test_unknown_axes_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        spl1.plot.convergence({"auto": spl1.solve(X, Y, 0.05)}, **options)
+
+
 def test_a_slice_of_a_path_is_refused_by_name():
     with pytest.raises(TypeError, match="whole Path, not a list"):
         spl1.plot.coefficients(spl1.path(np.eye(3), [1, 2, 6], 4)[:2])

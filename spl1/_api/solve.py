@@ -105,8 +105,9 @@ def solve(
     random_state : int, numpy.random.Generator or None
         The same seed and number of threads give bit-for-bit the same result.
     callback : callable, optional
-        Called with each new `Record` of the history. It stops the fit by returning true. Many
-        targets are fitted in batches, and it sees the records of each batch.
+        Called with each new `Record` of the history, whose `coef` is then the iterate. It stops
+        the fit by returning true. Many targets are fitted in batches, and it sees the records of
+        each batch.
     verbose : bool
         Show a progress bar.
 

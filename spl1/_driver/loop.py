@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
-from spl1._results import Record
+from spl1._results import Iterate, Record
 from spl1._runtime.typing import EPSILON
 from spl1.solvers._base import Run, Solver, Step
 
@@ -50,6 +50,7 @@ class Driver:
     began: float = 0.0
     observe: Callable[[Record], Any] | None = None
     start_tol: float | None = None  # what a start must meet to take no step, if not the run's tol
+    iterate: Callable[[Point], Iterate] | None = None  # a point as `observe` is to see it
 
     def solve(self, problem: Problem, start: Point, scouted: Sequence[Record] = ()) -> Outcome:
         """Step from `start` until it is time to stop.
@@ -75,7 +76,7 @@ class Driver:
             alpha = problem.penalty.alpha
             nonzeros = len(point.support)
             history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {**counts}))
-            called_off = bool(self.observe and self.observe(history[-1])) or stop_asked
+            called_off = self._asks_to_stop(history[-1], point) or stop_asked
             tol = self.run.tol if iteration or self.start_tol is None else self.start_tol
             if certificate and certificate.error <= tol:
                 return Outcome(point, certificate, history, None, called_off)
@@ -100,6 +101,11 @@ class Driver:
                 certificate = certify(problem, settled)
         met = certificate.error <= self.run.tol
         return Outcome(point, certificate, history, None if met else shortfall, called_off)
+
+    def _asks_to_stop(self, record: Record, point: Point) -> bool:
+        if self.observe is None:
+            return False
+        return bool(self.observe(record._showing(self.iterate(point)) if self.iterate else record))
 
 
 class _Progress:

@@ -17,6 +17,7 @@ from spl1._matrix import Matrix, MatrixView
 from spl1._problem.glm import GLMObjective
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
+from spl1._results import Iterate
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 from spl1._task import Task
 from spl1._validation import arguments as check
@@ -131,6 +132,10 @@ class Setup:
         if np.ndim(intercept):
             return intercept.copy()
         return float(intercept + self.centring(point.support, point.values)[0])
+
+    def iterate(self, point: Point) -> Iterate:
+        support, values = self.coefficients(point.support, point.values)
+        return Iterate(self.shape, support, values, self.intercept(point))
 
 
 def checked_init(coef: Any, shape: tuple[int, ...]) -> Any:

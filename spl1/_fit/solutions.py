@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ def solutions(
     """The solution for each alpha, and the last of them as a point."""
     found = []
     smooth = setup.problem.smooth
+    driver = replace(driver, iterate=setup.iterate)
     for outcome in solve_path(setup.problem, alphas, start, driver):
         point = outcome.point
         support, values = setup.coefficients(point.support, point.values)
