@@ -13,7 +13,7 @@ from spl1._datafits.sums import Sums
 from spl1._datafits.survival import Survival, checked_survival
 from spl1._datafits.targets import Rows, normalised_weights
 from spl1._hessians.base import CoupledHessian, Hessian, WeightedHessian
-from spl1._hessians.weighted_design import reweighted_design
+from spl1._hessians.weighted_design import WeightedDesign, reweighted_design
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.losses import pointwise
 from spl1._kernels.losses.cox import PartialLikelihood
@@ -186,6 +186,16 @@ class CoxDatafit(LocalDatafit):
             workspace.last_model = state.likelihood
         bound = WeightedHessian(design.take(columns), exponential=True)
         return CoupledHessian(bound, design.total, workspace.last_model.coupling)
+
+    def reweighted_hessian(
+        self, state: CoxState, columns: Columns, factors: Vector
+    ) -> Hessian | None:
+        """Only the Hessian's upper bound is a sum over the rows, so that stands in for it."""
+        if not self.matrix.stored:
+            return None
+        curvatures = state.raw_hessian * factors
+        design = WeightedDesign(self.matrix, curvatures, float(curvatures.sum()), True)
+        return WeightedHessian(design.take(columns))
 
 
 def _centred(state: CoxState, change: Vector) -> Vector:

@@ -1,12 +1,14 @@
 """What the datafits in this process's memory share: X, the row weights and the offsets."""
 
 import math
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
 
 from spl1._datafits.base import Datafit, Handle
 from spl1._datafits.targets import Rows
+from spl1._hessians.base import Hessian
 from spl1._hessians.weighted_design import WeightedDesign
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.output_columns import OutputColumns
@@ -15,6 +17,10 @@ from spl1._kernels.losses import pointwise
 from spl1._matrix import MatrixView
 from spl1._matrix.kronecker import KroneckerEye
 from spl1._runtime.typing import Columns, PerOutput, Vector
+
+# The fewest rows in a sample. With fewer, Newton steps overshoot by more than they gain.
+FEWEST_ROWS = 40
+ROWS_PER_COLUMN = 10
 
 
 class LocalDatafit(Datafit):
@@ -70,6 +76,24 @@ class LocalDatafit(Datafit):
             return table["scale"] * (table["centre"] + table["mean"]), table["curvature"].copy()
         sums = self.rmatvec(self._table(state.raw_hessian), columns)
         return sums / self.by_coefficient(np.where(totals > 0, totals, np.inf), columns), None
+
+    def sampled_hessian(
+        self, state: Handle, columns: Columns, share: float, rng: np.random.Generator
+    ) -> Hessian | None:
+        curved = np.flatnonzero(np.atleast_2d(state.raw_hessian).any(axis=0))
+        columns_each = len(columns) // math.prod(self.outputs)
+        count = max(round(share * len(curved)), FEWEST_ROWS, ROWS_PER_COLUMN * columns_each)
+        if count >= len(curved):
+            return None
+        factors = np.zeros(self.shape[0])
+        factors[rng.choice(curved, count, replace=False, shuffle=False)] = len(curved) / count
+        return self.reweighted_hessian(state, columns, factors)
+
+    @abstractmethod
+    def reweighted_hessian(
+        self, state: Handle, columns: Columns, factors: Vector
+    ) -> Hessian | None:
+        """The Hessian's block, with each row's term multiplied by its factor."""
 
     def output_columns(
         self, columns: Columns | None, curvatures: Vector, totals: Vector

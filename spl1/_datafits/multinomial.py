@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from spl1._datafits.hessians import SoftmaxHessian
+from spl1._datafits.hessians import GLMHessian, SoftmaxHessian
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.targets import Rows
 from spl1._hessians.base import Hessian
@@ -138,6 +138,13 @@ class MultinomialDatafit(LocalDatafit):
         self, state: SoftmaxState, columns: Columns, workspace: Workspace, fresh: bool
     ) -> Hessian | None:
         return SoftmaxHessian(self, state, columns, workspace) if self.matrix.stored else None
+
+    def reweighted_hessian(self, state: SoftmaxState, columns: Columns, factors: Vector) -> Hessian:
+        rows = self.rows._replace(weights=self.weights * factors)
+        sample = MultinomialDatafit(self.matrix, len(state.p), rows, self.fit_intercept)
+        state = SoftmaxState(rows, state.log_p, None, np.zeros(self.outputs))
+        fast = sample.fast_hessian(state, columns, Workspace(), fresh=True)
+        return fast or GLMHessian(sample, state, columns)
 
     def coordinate_newton(
         self, state: SoftmaxState, columns: Columns, workspace: Workspace

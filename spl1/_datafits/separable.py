@@ -6,23 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spl1._datafits.hessians import TargetsHessian
+from spl1._datafits.hessians import GLMHessian, TargetsHessian
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.losses import Logistic, Loss, NewtonModel, Squared
 from spl1._datafits.sums import Sums
 from spl1._datafits.targets import Rows
 from spl1._hessians.base import Hessian, WeightedHessian
-from spl1._hessians.weighted_design import WeightedDesign, reweighted_design
+from spl1._hessians.weighted_design import reweighted_design
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
 from spl1._kernels.losses import pointwise
 from spl1._matrix import MatrixView
 from spl1._runtime.scalars import some
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
-
-# The fewest rows in a sample. With fewer, Newton steps overshoot by more than they gain.
-FEWEST_ROWS = 40
-ROWS_PER_COLUMN = 10
 
 
 class State(NamedTuple):
@@ -158,16 +154,9 @@ class SeparableDatafit(LocalDatafit):
         weights = (self.weights / self.weights.max()).astype(np.float32)
         return weights * self.y.astype(np.float32) if self.loss.binary else weights
 
-    def sampled_hessian(
-        self, state: State, columns: Columns, share: float, rng: np.random.Generator
-    ) -> Hessian | None:
-        curved = np.flatnonzero(state.raw_hessian)
-        count = max(round(share * len(curved)), FEWEST_ROWS, ROWS_PER_COLUMN * len(columns))
-        if count >= len(curved) or self.outputs or not self.matrix.stored:
-            return None
-        drawn = rng.choice(curved, count, replace=False, shuffle=False)
-        curvatures = np.zeros(len(self.y))
-        curvatures[drawn] = state.raw_hessian[drawn] * (len(curved) / count)
-        total = float(curvatures.sum())
-        design = WeightedDesign(self.matrix, curvatures, total, self.fit_intercept)
-        return WeightedHessian(design.take(columns))
+    def reweighted_hessian(self, state: State, columns: Columns, factors: Vector) -> Hessian:
+        curvatures = state.raw_hessian * factors
+        totals = np.full(self.outputs, curvatures.sum(axis=-1))[()]
+        sample = state._replace(raw_hessian=curvatures, sums=state.sums._replace(curvature=totals))
+        fast = self.fast_hessian(sample, columns, Workspace(), fresh=True)
+        return fast or GLMHessian(self, sample, columns)

@@ -55,7 +55,8 @@ class ABCR(Solver):
         pass over X. The paper does without.
     hessian_fraction : float or None, default=1.0
         The share of the rows from which the Hessian is estimated, above 0 and up to 1. None turns
-        off the Newton step, and with it the adjustment.
+        off the Newton step, and with it the adjustment. For the Cox loss, the estimate is of the
+        Hessian's diagonal bound, and needs a stored X. A function for `minimize` has no rows.
     damping : float, default=10.0
         The Newton step's damping, as a multiple of the least subgradient's norm.
     shortest_cut : float, default=0.01

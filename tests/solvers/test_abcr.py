@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from reference import Reference, random_data, set_up
 from scipy.optimize import minimize
+from scipy.sparse.linalg import aslinearoperator
 
 import spl1
 from spl1._hessians.base import DenseHessian
@@ -342,3 +343,25 @@ def test_an_unreachable_tolerance_stops_promptly():
 def test_bad_settings_are_refused_by_name(name, value):
     with pytest.raises(ValueError, match=name):
         ABCR(**{name: value})
+
+
+@pytest.mark.parametrize(
+    "model", ["multinomial", "cox", "tasks", "operator", "multinomial operator"]
+)
+def test_every_model_samples_its_hessian(model):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1000, 6))
+    z = X[:, :3] + rng.gumbel(size=(1000, 3))
+    y, options = {
+        "multinomial": (z.argmax(axis=1), {"loss": "multinomial"}),
+        "cox": (np.c_[np.exp(z[:, 0]), z[:, 1] > 0], {"loss": "cox"}),
+        "tasks": (z, {"groups": np.arange(6)}),
+        "operator": (z[:, 0], {}),
+    }[model.split()[0]]
+    X = aslinearoperator(X) if "operator" in model else X
+    whole, sampled = (
+        spl1.solve(X, y, 0.01, solver=ABCR(hessian_fraction=share), tol=1e-8, **options)
+        for share in (1.0, 0.1)
+    )
+    assert sampled.objective == pytest.approx(whole.objective, rel=1e-8)
+    assert sampled.n_iter > whole.n_iter
