@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spl1._penalties.base import Face
@@ -106,11 +107,11 @@ class TiedMaxima(GroupFace):
         self.curvature = self.reduce_diagonal(ridges)
 
     def reduce(self, values: Vector) -> Vector:
-        if values.ndim == 1:  # far quicker than np.add.at
+        if values.ndim == 1:
             return np.bincount(self.slots, self.signs * values[self.free], self.size).astype(float)
-        reduced = np.zeros((self.size, *values.shape[1:]))
-        np.add.at(reduced, self.slots, (self.signs * values[self.free].T).T)
-        return reduced
+        return (
+            sp.csr_array((self.signs, (self.slots, self.free)), (self.size, len(self.w))) @ values
+        )
 
     def expand(self, coordinates: Vector) -> Vector:
         return super().expand(self.signs * coordinates[self.slots])
