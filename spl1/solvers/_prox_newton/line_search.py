@@ -7,7 +7,7 @@ import numpy as np
 from spl1._problem.problem import KKTCheck
 from spl1._problem.smooth import Point
 from spl1._runtime.scalars import every, some, where
-from spl1._runtime.typing import PerOutput, Vector
+from spl1._runtime.typing import PerOutput, PerTarget, Vector
 from spl1.solvers._prox_newton import tuning
 
 MOST_TRIALS = 100  # each at least halves the step
@@ -36,6 +36,9 @@ def line_search(
         change = trial.change + penalty.change(start, w)
         accepted = (change <= tuning.SUFFICIENT_DECREASE * step * promised) | (step == 0)
         if every(accepted):
+            straight = (step == 1) & (change < tuning.STRAIGHT_RATIO * promised)
+            if shift is None and len(point.support) and some(straight):
+                return _extended(trial, working, w, straight)
             short = not trials and every(change < tuning.EXPAND_ABOVE_RATIO * promised)
             return _expanded(trial, multiples, working, change) if short else trial
         # Go to the minimum of the parabola that has the promised slope and meets this change.
@@ -49,6 +52,27 @@ def line_search(
         if not some(step > 0):
             break
     return None
+
+
+def _extended(point: Point, working: KKTCheck, w: Vector, straight: PerTarget) -> Point:
+    """Go on from a step that ended at w, twice as far each time, for as long as that gains.
+
+    Where a loss is straight, as Huber's is, the model's curvature is only a floor that keeps its
+    steps finite. They would creep along a valley that is nearly level.
+    """
+    penalty = working.penalty
+    direction = w - working.w
+    for _ in range(MOST_TRIALS):
+        further = np.where(penalty.by_column(straight), penalty.extrapolated(w, direction, 1), w)
+        trial = point.moved(working.columns, further)
+        gains = straight & (trial.change + penalty.change(w, further) < 0)
+        if every(gains == straight):
+            point, w = trial, further
+            direction = 2 * direction
+        elif not some(gains):
+            break
+        straight = gains
+    return point
 
 
 def _expanded(point: Point, multiples: Iterator[Point], working: KKTCheck, change: float) -> Point:

@@ -74,3 +74,5 @@ SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 EXPAND_ABOVE_RATIO = 0.54
 STEP_EXPANSION = 1.4
 MIN_EXPANSION_GAIN = 0.1
+# A later step that gains this share has met next to no curvature, and is doubled while that pays.
+STRAIGHT_RATIO = 0.9
