@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from spl1._datafits.losses import LogLink, Loss
 from spl1._datafits.targets import Rows, check_values, checked_row_weights
 from spl1._matrix import as_matrix
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.typing import EPSILON, Columns, Vector
 from spl1._validation import arguments as check
 from spl1._validation.limits import MOST_TARGETS, check_limit
 
 # A label that never occurs has no best intercept. At minus this, its probability is below rounding.
 CERTAIN_LOG_ODDS = 37.0
+DOUBLINGS = 24  # of that, for losses with longer tails, such as Tweedie's at a power near two
 
 
 def shape_of(y: Any) -> tuple[int, ...]:
@@ -78,10 +79,25 @@ class Census(NamedTuple):
             loss._check_targets(np.zeros(1))
         constant = np.full(len(self.counts), np.nan)
         if fit_intercept and (loss.binary or isinstance(loss, LogLink)):
-            certain = CERTAIN_LOG_ODDS + self.largest_offset
-            constant[self.counts == 0] = -certain
-            constant[(self.counts == self.rows) & loss.binary] = certain
+            if (absent := self.counts == 0).any():
+                constant[absent] = self._vanishing_point(loss, -1 if loss.binary else 0, side=-1)
+            if loss.binary and (always := self.counts == self.rows).any():
+                constant[always] = self._vanishing_point(loss, 1, side=1)
         return constant
+
+    def _vanishing_point(self, loss: Loss, y: float, side: int) -> float:
+        """An intercept on this side of zero at which the loss of y is lost in rounding.
+
+        NaN if there is none: the loss then has a minimum, and the target is fitted like any other.
+        A convex loss that vanishes for the two extreme offsets does so for all between them.
+        """
+        intercepts = side * (CERTAIN_LOG_ODDS * 2.0 ** np.arange(DOUBLINGS) + self.largest_offset)
+        with np.errstate(all="ignore"):
+            low, high = (
+                loss.value(np.full(DOUBLINGS, float(y)), intercepts + offset)
+                for offset in (-self.largest_offset, self.largest_offset)
+            )
+        return next(iter(intercepts[np.maximum(low, high) <= EPSILON]), np.nan)
 
 
 class TargetTable:

@@ -7,8 +7,8 @@ import numpy as np
 
 from spl1._driver.look_ahead import LOOK_AHEAD, Proposal, look_ahead
 from spl1._driver.loop import Driver, Outcome
-from spl1._problem.duality_gap import is_rounding_error
 from spl1._problem.problem import Problem
+from spl1._problem.rounding import without_rounding_error
 from spl1._problem.smooth import Point
 from spl1.solvers._base import START_TOL, Run
 from spl1.solvers._prox_newton.outer import ProxNewton
@@ -55,7 +55,5 @@ def alpha_max_and_solution(problem: Problem, start: Point, run: Run) -> tuple[fl
     if len(free):
         driver = Driver(ProxNewton(), Run(1e-14, run.rng, run.deadline), ProxNewton._max_iter)
         start = driver.solve(problem.restricted(free), start).point
-    gradient = start.gradient()
-    if is_rounding_error(start.dual, gradient):  # as when every column is constant
-        return 0.0, start
+    gradient = without_rounding_error(start)
     return float(penalty.dual_norm(gradient).max()) / penalty.l1_ratio, start

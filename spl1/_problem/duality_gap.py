@@ -16,10 +16,11 @@ import numpy as np
 
 from spl1._kernels.runtime.indices import places
 from spl1._problem.problem import KKTCheck, Problem
-from spl1._problem.smooth import Dual, LossDual, Point
+from spl1._problem.rounding import widened_for_rounding, without_rounding_error
+from spl1._problem.smooth import LossDual, Point
 from spl1._problem.unpenalised import ROUNDINGS
 from spl1._runtime.scalars import largest, some, total, where
-from spl1._runtime.typing import EPSILON, Columns, PerTarget, Vector
+from spl1._runtime.typing import EPSILON, PerTarget
 
 SHRINKAGES = 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2
 
@@ -56,6 +57,7 @@ def _certify(problem: Problem, point: Point) -> Certificate:
     objective = problem.objective(point)
     if problem.penalty.alpha > 0 and problem.smooth.has_conjugate:
         gap = _gap(problem, point, objective)
+        gap = widened_for_rounding(problem.penalty, point, objective, gap)
         error = gap / where(objective > 0, objective, 1.0)
     else:
         gap = math.nan
@@ -124,17 +126,6 @@ def _relative_subgradient(problem: Problem, point: Point) -> float:
     smooth = problem.smooth
     kkt = problem.kkt_check(point)
     here = smooth.unitless_norm(kkt.penalty.subgradient(kkt.w, kkt.gradient), kkt.columns)
-    if here == 0 or (point is smooth.null and is_rounding_error(point.dual, point.gradient())):
+    if here == 0 or (point is smooth.null and not without_rounding_error(point).any()):
         return 0.0
     return here / smooth.null_gradient_norm if smooth.null_gradient_norm else math.inf
-
-
-def is_rounding_error(dual: Dual, gradient: Vector) -> bool:
-    """Whether the whole of this gradient is. Its largest entry nearly always settles that."""
-    if not isinstance(dual, LossDual):
-        return False
-
-    def on(columns: Columns) -> bool:
-        return bool((np.abs(gradient[columns]) <= dual.gradient_roundoff(columns)).all())
-
-    return on(np.atleast_1d(np.abs(gradient).argmax())) and on(np.flatnonzero(gradient))

@@ -57,6 +57,7 @@ class GLMObjective(SmoothObjective):
         intercept, state = null or _null_model(datafit)
         zero = datafit.sum_by_output(NO_VALUES, NO_COLUMNS)
         self.null = GLMPoint(self, NO_COLUMNS, NO_VALUES, intercept, state, zero)
+        self._largest_norm: tuple[Vector | None, float] | None = None
         self.screen = None
         if not datafit.outputs:
             if isinstance(datafit, LocalDatafit):
@@ -82,6 +83,15 @@ class GLMObjective(SmoothObjective):
 
     def norms_of(self, columns: Columns | None) -> Vector:
         return self.datafit.norms_of(columns)
+
+    def largest_norm(self, weights: Vector | None) -> float:
+        """The largest of the columns' norms over their weights, of those that have a weight."""
+        if self._largest_norm is None or self._largest_norm[0] is not weights:
+            norms = self.datafit.norms
+            if weights is not None:
+                norms = norms / np.where(weights > 0, weights, np.inf).reshape(-1, len(norms))
+            self._largest_norm = weights, float(norms.max(initial=0))
+        return self._largest_norm[1]
 
     def compute_gradients(self, points: list[Point]) -> None:
         assert isinstance(self.datafit, LocalDatafit)

@@ -67,7 +67,13 @@ class UnpenalisedBlock:
                 if hessian.products_to_densify() < 200:
                     hessian = hessian.dense()
                 whole_space = SeparablePenalty(0.0).face(np.zeros(len(free)))
-            step[free] += newton_direction(whole_space, hessian, gradient[free], 0.0, 1e-5, 1000)
+            # A column that separates its rows may have so little curvature that the step overflows.
+            with np.errstate(over="ignore", invalid="ignore"):
+                step[free] += newton_direction(
+                    whole_space, hessian, gradient[free], tolerance=1e-5, max_steps=1000
+                )
+            if not np.isfinite(step).all():
+                break
             projected = dual.after(columns, step)
         return projected
 
