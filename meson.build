@@ -96,9 +96,9 @@ kernels = {
     'separable',
   ],
   'runtime': [
+    'arrays',
     'buffer_pool',
     'indices',
-    'memory',
     'threads',
   ],
 }

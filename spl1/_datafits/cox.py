@@ -15,8 +15,8 @@ from spl1._datafits.targets import Rows, normalised_weights
 from spl1._hessians.base import CoupledHessian, Hessian, WeightedHessian
 from spl1._hessians.weighted_design import WeightedDesign, reweighted_design
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.losses import pointwise
 from spl1._kernels.losses.cox import PartialLikelihood
+from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
 from spl1._runtime.typing import Columns, PerOutput, Vector
 from spl1._runtime.warnings import warn
@@ -135,7 +135,7 @@ class CoxDatafit(LocalDatafit):
 
     def evaluate(self, state: CoxState | None, change: Vector | None, shift: PerOutput) -> CoxState:
         base = self.offset if state is None else state.z
-        z = pointwise.advance(np.zeros(self.shape[0]) if base is None else base, change, 0.0)
+        z = arrays.advance(np.zeros(self.shape[0]) if base is None else base, change, 0.0)
         likelihood, value = self.rows.likelihood(z)
         expected = likelihood.expected
         sums = Sums(value, 0.0, float(expected.sum()))
@@ -151,7 +151,7 @@ class CoxDatafit(LocalDatafit):
     ) -> float:
         if change is not None:
             change = _centred(state, change)
-            size = pointwise.dot(state.raw_hessian, np.abs(change)) / state.sums.curvature
+            size = arrays.dot(state.raw_hessian, np.abs(change)) / state.sums.curvature
             if not size < LARGEST_CHANGE:
                 return math.inf
         return state.likelihood.fenchel_young_gap(scale, change)
@@ -163,7 +163,7 @@ class CoxDatafit(LocalDatafit):
         self, state: CoxState, change: Vector, shift: PerOutput
     ) -> tuple[float, float]:
         change = _centred(state, change)
-        return max(pointwise.dot(change, state.hessian_times(change)), 0.0), 0.0
+        return max(arrays.dot(change, state.hessian_times(change)), 0.0), 0.0
 
     def moments(self, state: CoxState, columns: Columns | None) -> tuple[Vector, Vector | None]:
         return self.matrix.moments(state.raw_hessian, state.sums.curvature, columns)
@@ -200,4 +200,4 @@ class CoxDatafit(LocalDatafit):
 
 def _centred(state: CoxState, change: Vector) -> Vector:
     """The change less its mean, which the Hessian would cancel only to rounding."""
-    return change - pointwise.dot(state.raw_hessian, change) / state.sums.curvature
+    return change - arrays.dot(state.raw_hessian, change) / state.sums.curvature

@@ -13,7 +13,7 @@ from spl1._hessians.weighted_design import WeightedDesign
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.output_columns import OutputColumns
 from spl1._kernels.descent.weighted_columns import WeightedColumns
-from spl1._kernels.losses import pointwise
+from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
 from spl1._matrix.kronecker import KroneckerEye
 from spl1._runtime.typing import Columns, PerOutput, Vector
@@ -62,10 +62,10 @@ class LocalDatafit(Datafit):
         return self.matrix.rmatmat(vectors, columns)
 
     def dot(self, raw_grad: Vector, change: Vector) -> PerOutput:
-        return pointwise.dot(raw_grad, change)
+        return arrays.dot(raw_grad, change)
 
     def max_abs_change(self, new: Vector, old: Vector) -> tuple[PerOutput, PerOutput]:
-        return pointwise.max_abs_change(new, old)
+        return arrays.max_abs_change(new, old)
 
     def moments(self, state: Handle, columns: Columns | None) -> tuple[Vector, Vector | None]:
         totals = self.fit_intercept * state.sums.curvature

@@ -10,6 +10,7 @@ from scipy import special
 
 from spl1._datafits.sums import Sums
 from spl1._kernels.losses import pointwise
+from spl1._kernels.runtime import arrays
 from spl1._runtime.typing import EPSILON, PerOutput, Vector
 from spl1._validation.arguments import checked_number, checked_positive
 
@@ -26,11 +27,11 @@ class NewtonModel(NamedTuple):
     raw_hessian: Vector
 
     def raw_grad_at(self, z: Vector) -> Vector:
-        return pointwise.advance(self.raw_grad, z - self.z, 0.0, self.raw_hessian)
+        return arrays.advance(self.raw_grad, z - self.z, 0.0, self.raw_hessian)
 
     def distance_to(self, z: Vector, weights: Vector) -> Vector:
         """The root mean square of each output's change, as a column that is never zero."""
-        return np.sqrt(np.expand_dims(pointwise.dot(weights, (z - self.z) ** 2), -1) + 1e-300)
+        return np.sqrt(np.expand_dims(arrays.dot(weights, (z - self.z) ** 2), -1) + 1e-300)
 
 
 class Loss(ABC):
@@ -137,7 +138,7 @@ class Loss(ABC):
             # Rounding must not carry a slope at the end of the conjugate's domain beyond it.
             u = scale * (1 - 4 * EPSILON) * dual / np.where(kept, weights, 1)
             terms = np.where(kept, self.conjugate(y, u) - u * z, 0)
-        return value + pointwise.dot(weights, terms)
+        return value + arrays.dot(weights, terms)
 
 
 class CompiledLoss(Loss):

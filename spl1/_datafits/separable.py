@@ -15,7 +15,7 @@ from spl1._hessians.base import Hessian, WeightedHessian
 from spl1._hessians.weighted_design import reweighted_design
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
-from spl1._kernels.losses import pointwise
+from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
 from spl1._runtime.scalars import some
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
@@ -73,21 +73,21 @@ class SeparableDatafit(LocalDatafit):
         return other
 
     def initial_intercept(self) -> PerOutput:
-        mean = pointwise.dot(self.weights, self.y)
+        mean = arrays.dot(self.weights, self.y)
         guess = self.loss._best_constant(mean) if self.fit_intercept else np.zeros(self.outputs)
         if self.fit_intercept and self.offset is not None:
-            guess = guess - pointwise.dot(self.weights, self.offset)
+            guess = guess - arrays.dot(self.weights, self.offset)
         return guess if self.outputs else float(guess)
 
     def evaluate(self, state: State | None, change: Vector | None, shift: PerOutput) -> State:
         base = self.offset if state is None else state.z
-        z = pointwise.advance(np.zeros(self.y.shape) if base is None else base, change, shift)
+        z = arrays.advance(np.zeros(self.y.shape) if base is None else base, change, shift)
         return State(z, *self.loss._evaluate(self.y, self.weights, z))
 
     def raw_grad(self, state: State, change: Vector | None, shift: PerOutput) -> Vector:
         if change is None and not some(shift != 0):
             return state.raw_grad
-        return pointwise.advance(state.raw_grad, change, shift, state.raw_hessian)
+        return arrays.advance(state.raw_grad, change, shift, state.raw_hessian)
 
     def fenchel_young_gap(
         self, state: State, dual: Vector, scale: PerTarget, change: Vector | None
@@ -96,7 +96,7 @@ class SeparableDatafit(LocalDatafit):
         return self.by_target(self.loss._fenchel_young_gap(*arguments))
 
     def curvature_dot(self, state: State, change: Vector) -> PerOutput:
-        return pointwise.dot(state.raw_hessian, change)
+        return arrays.dot(state.raw_hessian, change)
 
     def curvature_form(
         self, state: State, change: Vector, shift: PerOutput

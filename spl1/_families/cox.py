@@ -12,7 +12,7 @@ from spl1._datafits.local import LocalDatafit
 from spl1._datafits.survival import checked_survival
 from spl1._datafits.targets import Rows, checked_row_weights, normalised_weights
 from spl1._families.base import Classes, Family, HeldOutLoss, Viewer, with_offsets
-from spl1._kernels.losses import pointwise
+from spl1._kernels.runtime import arrays
 from spl1._matrix import Matrix
 from spl1._problem.glm import GLMPoint
 from spl1._problem.smooth import Point
@@ -57,7 +57,7 @@ class CoxFamily(Family):
         assert isinstance(point, GLMPoint)
         datafit = point.objective.datafit
         assert isinstance(datafit, LocalDatafit)
-        centre = pointwise.dot(datafit.weights, point.state.z)
+        centre = arrays.dot(datafit.weights, point.state.z)
         return -centre if abs(centre) > LARGEST_CENTRE else 0.0
 
     def mean(self, z: Vector) -> Vector:

@@ -15,7 +15,7 @@ from spl1._kernels.descent.group_descent import (
     Residual,
 )
 from spl1._kernels.descent.weighted_columns import WeightedColumns
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import Columns, Vector
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent import weighted_columns
-from spl1._kernels.losses.pointwise import within_ratio
+from spl1._kernels.runtime.arrays import within_ratio
 from spl1._kernels.runtime.indices import places
 from spl1._matrix.base import Matrix
 from spl1._runtime.typing import NO_COLUMNS, Columns, Vector

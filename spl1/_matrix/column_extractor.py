@@ -15,7 +15,7 @@ from spl1._kernels.matrix.transpose import (
     copy_dense_columns,
     lists_a_row_twice,
 )
-from spl1._kernels.runtime.memory import fault_in, long_array
+from spl1._kernels.runtime.arrays import fault_in, long_array
 from spl1._runtime.typing import Columns
 
 STREAMED_SHARE = 1 / 16  # of the matrix is copied at a time, which bounds a stream's memory

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup, union
 from spl1._runtime.typing import NO_COLUMNS, Columns, PerTarget, Vector
 

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from spl1._kernels.losses.pointwise import dot
 from spl1._kernels.penalties.groups import GroupKernel, renumbered
+from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Face, Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.group_faces import GroupFace, NonzeroGroups, TiedMaxima

@@ -10,7 +10,7 @@ import numpy as np
 
 from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import overwrite
 from spl1._penalties.base import Penalty
 from spl1._problem.smooth import SMALL_CHANGE, Dual, Point, SmoothObjective

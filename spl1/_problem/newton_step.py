@@ -6,7 +6,7 @@ import numpy as np
 
 from spl1._hessians.base import DenseHessian, Hessian
 from spl1._hessians.linalg import conjugate_gradients, solve_dense
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Face, Penalty
 from spl1._runtime.typing import Vector
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 

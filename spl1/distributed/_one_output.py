@@ -14,7 +14,7 @@ import numpy as np
 
 from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup, places, union
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 from spl1.distributed import _tasks

@@ -13,8 +13,8 @@ from spl1._datafits.local import LocalDatafit
 from spl1._datafits.multinomial import MultinomialDatafit, SoftmaxSums
 from spl1._datafits.targets import Rows
 from spl1._families.rowwise import Rowwise
-from spl1._kernels.losses import pointwise
 from spl1._kernels.matrix.shard import Products
+from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 from spl1.distributed._answers import Moments, SparseTable, add_each
@@ -109,7 +109,7 @@ def evaluate(
         z = local.rows.offset
     if z is None:
         z = np.zeros((*local.datafit.outputs, local.shard.shape[0]))
-    z = pointwise.advance(z, local.image(change), shift)
+    z = arrays.advance(z, local.image(change), shift)
     return z, report(local, z, watched, other)
 
 
@@ -152,10 +152,10 @@ def row_sums(local: Local) -> tuple[PerOutput, ...]:
     if isinstance(local.datafit, MultinomialDatafit):
         of_y = np.bincount(y.astype(int), weights, *local.datafit.outputs)
     else:
-        of_y = pointwise.dot(weights, y)
+        of_y = arrays.dot(weights, y)
     if offset is None:
         return of_y, 0.0, 0.0
-    return of_y, pointwise.dot(weights, offset), np.abs(offset).sum(axis=-1)
+    return of_y, arrays.dot(weights, offset), np.abs(offset).sum(axis=-1)
 
 
 def rmatmat(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point
 from spl1._runtime.typing import EPSILON, Vector

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup
 from spl1._penalties.base import Face
 from spl1._penalties.elastic_net import Orthant

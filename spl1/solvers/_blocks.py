@@ -12,7 +12,7 @@ from spl1._datafits.losses import CompiledLoss
 from spl1._datafits.separable import SeparableDatafit
 from spl1._kernels.descent.block_cycles import Cycles
 from spl1._kernels.descent.blocks import BlockKernel
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import union
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty

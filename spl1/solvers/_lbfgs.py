@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spl1._hessians.base import Hessian
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup, union
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point

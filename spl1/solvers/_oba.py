@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 
 from spl1._hessians.base import Hessian
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._problem.duality_gap import certify
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point

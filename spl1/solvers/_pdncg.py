@@ -21,7 +21,7 @@ import numpy as np
 
 from spl1._hessians.base import Hessian
 from spl1._hessians.linalg import conjugate_gradients
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import Problem

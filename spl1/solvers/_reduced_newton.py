@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spl1._hessians.base import Hessian, WeightedHessian
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Face
 from spl1._problem.newton_step import newton_direction
 from spl1._problem.problem import KKTCheck

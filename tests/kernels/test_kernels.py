@@ -14,7 +14,7 @@ from spl1._hessians.base import WeightedHessian
 from spl1._hessians.weighted_design import WeightedDesign
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.losses import pointwise
-from spl1._kernels.runtime import indices, memory, threads
+from spl1._kernels.runtime import arrays, indices, threads
 from spl1._matrix import MatrixView, as_matrix
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.glm import GLMObjective
@@ -45,24 +45,24 @@ def test_sparse_vectors(seed):
 @pytest.mark.parametrize("length", [0, 1, 15, 16, 17, 5000])
 def test_row_arithmetic(length):
     x, y, z = np.random.default_rng(0).random((3, length))
-    assert pointwise.dot(x, y) == pytest.approx(x @ y)
-    assert pointwise.max_abs_change(x, y) == (np.abs(x - y).max(initial=0), x.max(initial=0))
-    assert pointwise.advance(x, y, 2.0, z) == pytest.approx(x + z * (y + 2))
-    assert pointwise.advance(x, None, 2.0) == pytest.approx(x + 2)
-    assert pointwise.within_ratio(x, 1.09 * x, 1.1)
-    assert pointwise.within_ratio(x, np.r_[x[:-1], x[-1:] / 1.11], 1.1) == (length == 0)
+    assert arrays.dot(x, y) == pytest.approx(x @ y)
+    assert arrays.max_abs_change(x, y) == (np.abs(x - y).max(initial=0), x.max(initial=0))
+    assert arrays.advance(x, y, 2.0, z) == pytest.approx(x + z * (y + 2))
+    assert arrays.advance(x, None, 2.0) == pytest.approx(x + 2)
+    assert arrays.within_ratio(x, 1.09 * x, 1.1)
+    assert arrays.within_ratio(x, np.r_[x[:-1], x[-1:] / 1.11], 1.1) == (length == 0)
 
 
 def test_long_arrays_are_faulted_in_page_by_page_and_no_further():
     array = np.ones(4096 * 9001 + 100, np.uint8)
-    memory.fault_in(array[7:-4096])
+    arrays.fault_in(array[7:-4096])
     assert np.array_equal(np.flatnonzero(array == 0), 7 + 4096 * np.arange(9000))
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.float64])
 @pytest.mark.parametrize("length", [0, 5, 2**20, 2**20 + 3])
 def test_long_arrays_start_on_a_huge_page(length, dtype):
-    array = memory.long_array(length, dtype)
+    array = arrays.long_array(length, dtype)
     assert (array.shape, array.dtype, array.flags.carray) == ((length,), dtype, True)
     assert length < 2**20 or array.ctypes.data % 2**21 == 0
 

@@ -6,10 +6,11 @@ sets, and have `deaths`. Breslow's loss is
 
     sum over the nodes of deaths * log(total) - sum over the rows of events * z.
 
-The model picks a row from a risk set in proportion to its term in the total. That is a Markov chain:
-from a node it takes piece i with the chance own[i], or follows edge e with chance[e]. All sums over
-risk sets are sweeps along the edges in these chances. Nothing is subtracted, so nothing cancels, and
-nothing overflows however far apart the predictions are. `efron.pxi` adds Efron's method for ties.
+The model picks a row from a risk set in proportion to its term in the total. That is a Markov
+chain: from a node it takes piece i with the chance own[i], or follows edge e with chance[e]. All
+sums over risk sets are sweeps along the edges in these chances. Nothing is subtracted, so nothing
+cancels, and nothing overflows however far apart the predictions are. `efron.pxi` adds Efron's
+method for ties.
 """
 
 cimport cython

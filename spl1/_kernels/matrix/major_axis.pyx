@@ -13,7 +13,7 @@ from spl1._kernels.runtime.threads cimport row_block_bits, parts_for
 
 import numpy as np
 
-from spl1._kernels.runtime.memory import fault_in
+from spl1._kernels.runtime.arrays import fault_in
 
 # Starting on a line costs as much as this many entries: mostly the mispredicted end of its loop.
 cdef Index LINE_COST = 12

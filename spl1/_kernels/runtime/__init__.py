@@ -1,1 +1,1 @@
-"""The parallel loop, memory, vector instructions and sorted indices."""
+"""The parallel loop, long arrays, vector instructions and sorted indices."""

@@ -8,7 +8,7 @@ import numpy as np
 from spl1._hessians.base import CoupledHessian, DenseHessian, Hessian, WeightedHessian
 from spl1._kernels.descent.coordinate_descent import CoordinateDescent, gram_epochs
 from spl1._kernels.descent.group_descent import GroupDescent, Residual
-from spl1._kernels.losses.pointwise import dot
+from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.groups import GroupPenalty
