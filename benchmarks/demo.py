@@ -7,14 +7,14 @@ from sklearn.datasets import load_digits
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.model_selection import train_test_split
 
-import corpus
 import spl1
+from benchmarks.common.reviews import reviews
 
 
 def sentiment():
     print("Reading the IMDB reviews of Maas et al. (2011) ...", flush=True)
     texts, held_out_texts, y, held_out_y = train_test_split(
-        *corpus.reviews(), test_size=0.2, random_state=0
+        *reviews(), test_size=0.2, random_state=0
     )
     vectorizer = TfidfVectorizer()
     X = vectorizer.fit_transform(texts)

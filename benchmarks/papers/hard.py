@@ -1,15 +1,13 @@
 """The four published solvers on problems that are hard for them, beside the default solver.
 
-    paper_limits.py FOLDER [EXPERIMENT ...]
+    ./run bench hard FOLDER [EXPERIMENT ...]
 
 FOLDER holds news20, which is taken as raw counts, ten groups against ten. Times are processor
 seconds on one thread, to the default tol, except under "threads", where they are wall seconds.
 """
 
-import argparse
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 from scipy import fft
@@ -18,8 +16,8 @@ from scipy.special import expit
 from sklearn.feature_extraction.text import TfidfTransformer
 from threadpoolctl import threadpool_limits
 
-import corpus
 import spl1
+from benchmarks.common import corpus, options
 from spl1.solvers import OBA, ActiveBCDM
 
 LOSSES = ("squared", "logistic")
@@ -85,13 +83,13 @@ def function(X, y):
         return X.T @ (expit(z) * expit(-z) * (X @ v)) / len(y)
 
     alpha = 0.01 * spl1.alpha_max(X, y, loss="logistic", fit_intercept=False)
-    for name, options in {
+    for name, given in {
         "no hessp": {},
         "hessp": {"hessp": hessp},
         "hessp, from the start": {"hessp": hessp, "solver": OBA(hessian="exact")},
     }.items():
         calls.clear()
-        spl1.minimize(fun, np.zeros(X.shape[1]), alpha, jac=True, **options)
+        spl1.minimize(fun, np.zeros(X.shape[1]), alpha, jac=True, **given)
         print(f"{name:28}{calls.count('gradient')} gradients, {calls.count('product')} products")
 
 
@@ -114,21 +112,15 @@ EXPERIMENTS = {run.__name__: run for run in (counts, groups, sensing, function, 
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("folder", type=Path)
+    parser = options.parser("hard", __doc__)
+    parser.add_argument("folder", type=options.folder)
     parser.add_argument("names", nargs="*", metavar="EXPERIMENT", help=", ".join(EXPERIMENTS))
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"no such experiment: {min(unknown)}")
     warnings.simplefilter("ignore", spl1.ConvergenceWarning)  # the report shows the gap
-    X, group = corpus.named("topic_counts", arguments.folder)
+    X, group = corpus.load("topic_counts", arguments.folder)
     for name in arguments.names or EXPERIMENTS:
         print(f"\n{name}: {EXPERIMENTS[name].__doc__}")
         with threadpool_limits(None if name == "threads" else 1):
             EXPERIMENTS[name](X.tocsc(), np.where(group <= 10, 1.0, -1.0))
-
-
-if __name__ == "__main__":
-    main()

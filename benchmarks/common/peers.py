@@ -5,99 +5,25 @@
 `(coefs, intercepts)`, with one row for each alpha, in which the outputs follow one another.
 """
 
+import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_double
-from dataclasses import dataclass, replace
 from functools import partial
-from importlib.metadata import packages_distributions, version
-from importlib.util import find_spec
+from importlib.metadata import distributions
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
-from scipy.special import huber, logsumexp, xlogy
-from sklearn.metrics import mean_tweedie_deviance
 
 import spl1
 from spl1.losses import Huber, Tweedie
 
 LIBLINEAR_TOL = 0.01  # its default
 LIBLINEAR_SOLVERS = {"logistic": 6, "squared_hinge": 5}
-LOSSES = {  # of tables of rows by outputs
-    "squared": lambda Y, Z: (Y - Z) ** 2 / 2,
-    "logistic": lambda Y, Z: np.logaddexp(0, np.where(Y > 0, -Z, Z)),
-    "poisson": lambda Y, Z: np.exp(Z) - Y * Z + xlogy(Y, Y) - Y,
-    "multinomial": lambda Y, Z: logsumexp(Z, axis=1) - (Y * Z).sum(axis=1),
-    "squared_hinge": lambda Y, Z: np.maximum(1 - np.where(Y > 0, Z, -Z), 0) ** 2,
-}
-
-
-def mean_loss(loss, Y, Z, weights=None):
-    if weights is not None:
-        return np.average(LOSSES[loss](Y, Z)[:, 0], weights=weights)
-    if isinstance(loss, Huber):
-        return huber(loss.delta, Y - Z).mean()
-    if isinstance(loss, Tweedie):
-        return mean_tweedie_deviance(Y, np.exp(Z), power=loss.power) / 2
-    if loss == "cox":
-        order = np.argsort(-Y[:, 0])
-        times, events, z = *Y[order].T, Z[order, 0]
-        at_risk = np.logaddexp.accumulate(z)[np.searchsorted(-times, -times, "right") - 1]
-        return np.mean(events * (at_risk - z))
-    return LOSSES[loss](Y, Z).sum() / len(Y)
-
-
-@dataclass(frozen=True)
-class Task:
-    """Minimise mean loss + alpha * penalty for each alpha. The intercept is not penalised."""
-
-    X: np.ndarray | sp.sparray | sp.spmatrix
-    y: np.ndarray  # or a table of targets; labels are -1 and +1 in a vector, 0 and 1 in a table
-    loss: str | Huber | Tweedie
-    alphas: np.ndarray  # one for a single fit; decreasing for a path
-    alpha_max: float
-    fit_intercept: bool = True
-    l1_ratio: float = 1.0
-    groups: np.ndarray | None = None  # of the columns, rising from 0; a group spans all outputs
-    offset: np.ndarray | None = None
-    group_l1: float = 0.0
-    bounds: tuple[int, None] | None = None  # (0, None), if any
-    sample_weight: np.ndarray | None = None
-
-    @classmethod
-    def at_ratio(cls, X, y, loss, ratio, steps=1, fit_intercept=True, **model):
-        """One fit at ratio * alpha_max, or a geometric path of `steps` fits down to there."""
-        top = spl1.alpha_max(X, y, loss=loss, fit_intercept=fit_intercept, **model)
-        alphas = top * np.geomspace(1, ratio, steps + 1)[1:]
-        return cls(X, y, loss, alphas, top, fit_intercept, **model)
-
-    @property
-    def targets(self):
-        """y as a table of rows by outputs, which are its classes or its columns."""
-        if self.loss == "multinomial":
-            return 1.0 * (self.y[:, None] == np.unique(self.y))
-        return self.y.reshape(len(self.y), -1)
-
-    def on_rows(self, rows):
-        by_row = {name: getattr(self, name) for name in ("X", "y", "offset", "sample_weight")}
-        return replace(self, **{name: a[rows] for name, a in by_row.items() if a is not None})
-
-    def objectives(self, coefs, intercepts):
-        """The objective at each alpha, computed here so that no package marks its own work."""
-        if len(intercepts) != len(self.alphas):  # the path stopped early
-            return np.full(len(self.alphas), np.inf)
-        Y = self.targets
-        coefs = sp.csr_array(coefs)
-        offset = 0 if self.offset is None else self.offset[:, None]
-        values = []
-        for k, alpha in enumerate(self.alphas):
-            W = coefs[[k]].toarray().reshape(-1, self.X.shape[1])
-            Z = self.X @ W.T + intercepts[k] + offset
-            squares = (W**2).sum(axis=0)
-            norms = abs(W) if self.groups is None else np.sqrt(np.bincount(self.groups, squares))
-            l1 = (1 - self.group_l1) * norms.sum() + self.group_l1 * abs(W).sum()
-            penalty = self.l1_ratio * l1 + (1 - self.l1_ratio) / 2 * squares.sum()
-            values.append(mean_loss(self.loss, Y, Z, self.sample_weight) + alpha * penalty)
-        return np.array(values)
+# glmstar's module is called glmnet, as python-glmnet's is, so ./run gives it a folder of its own.
+GLMSTAR = str(Path(sys.prefix, "glmstar"))
 
 
 def by_columns(X):
@@ -108,19 +34,21 @@ def by_rows(X):
     return sp.csr_matrix(X) if sp.issparse(X) else np.ascontiguousarray(X)
 
 
-def ours(task, solver="auto", layout=by_columns):
-    X = layout(task.X)
+def ours(task):
+    """X stays as users have it, and `run(None)` is the default call."""
+    X = by_rows(task.X)
     y = sp.csr_array(task.y) if task.y.ndim == 2 and task.loss in LIBLINEAR_SOLVERS else task.y
     model = ["loss", "fit_intercept", "l1_ratio", "groups", "group_l1", "bounds"]
     model += ["offset", "sample_weight"]
-    options = {"solver": solver} | {name: getattr(task, name) for name in model}
 
     def run(tol):
-        if len(task.alphas) == 1:
-            fit = spl1.solve(X, y, task.alphas[0], tol=tol, **options)
-            return fit.coef.reshape(1, -1), [fit.intercept]
-        path = spl1.path(X, y, alphas=task.alphas, tol=tol, **options)
-        return path.coefs, path.intercepts
+        options = {name: getattr(task, name) for name in model} | ({"tol": tol} if tol else {})
+        with warnings.catch_warnings(action="error", category=spl1.ConvergenceWarning):
+            if len(task.alphas) == 1:
+                fit = spl1.solve(X, y, task.alphas[0], **options)
+                return fit.coef.reshape(1, -1), [fit.intercept]
+            path = spl1.path(X, y, alphas=task.alphas, **options)
+            return path.coefs, path.intercepts
 
     return run
 
@@ -291,6 +219,34 @@ def glmnet(task, approach=0):
     return run
 
 
+def glmstar(task, approach=0):
+    if GLMSTAR not in sys.path:
+        sys.path.insert(0, GLMSTAR)
+    from glmnet import FishNet, GaussNet, LogNet, MultiClassNet
+    from glmnet.paths.fastnet import FastNetControl
+
+    nets = {"squared": GaussNet, "logistic": LogNet, "poisson": FishNet}
+    net = nets.get(task.loss, MultiClassNet)
+    X, grid = by_columns(task.X).astype(float, copy=False), with_approach(task, approach)
+    X = sp.csc_array(X) if sp.issparse(X) else X
+    y = (task.y > 0) * 1 if task.loss == "logistic" else task.y
+    given = {"response_id": y, "weight_id": task.sample_weight, "offset_id": task.offset}
+    table = pd.DataFrame({name: values for name, values in given.items() if values is not None})
+    options = {name: name for name in table} | {"alpha": task.l1_ratio, "standardize": False}
+    options |= {
+        "fit_intercept": task.fit_intercept,
+        "lower_limits": 0.0 if task.bounds else -np.inf,
+    }
+
+    def run(tol):
+        control = FastNetControl(thresh=tol**2, maxit=10**7, fdev=0, devmax=1)
+        model = net(lambda_values=grid, control=control, **options).fit(X, table)
+        coefs = np.moveaxis(model.coefs_, 1, -1).reshape(len(model.coefs_), -1)
+        return coefs[approach:], model.intercepts_[approach:]
+
+    return run
+
+
 def adelie(task, approach=0, threads=1):
     import adelie as ad
 
@@ -315,66 +271,71 @@ def adelie(task, approach=0, threads=1):
     return run
 
 
-# The module of each peer, the usually fast ones first so that a race can cut the others short.
-MODULES = {
+# Each peer's distribution. The usually fast ones come first, so that the others can be cut short.
+PEERS = {
     "adelie": "adelie",
-    "glmnet": "glmnet",
-    "liblinear": "liblinear",
+    "glmstar": "glmstar",
+    "glmnet": "python-glmnet",
+    "LIBLINEAR": "liblinear-multicore",
+    "scikit-learn": "scikit-learn",
     "skglm": "skglm",
     "celer": "celer",
-    "scikit-learn": "sklearn",
     "glum": "glum",
 }
+THREADED = {"adelie", "LIBLINEAR"}  # whose adapters take `threads`
 
 
 def installed():
     """The version of each peer that is installed."""
-    owners = packages_distributions()
-    return {peer: version(owners[name][0]) for peer, name in MODULES.items() if find_spec(name)}
+    return {
+        peer: found.version
+        for peer, name in PEERS.items()
+        for found in distributions(name=name, path=[*sys.path, GLMSTAR])
+    }
 
 
-def adapters(peer, task, threads):
-    """Every way to run `peer` that might be its fastest: none if it is not raced on the model."""
+def set_ups(peer, task):
+    """The ways to run `peer` that might be its fastest, by name. None if it lacks the model."""
+    adapter = _adapter(peer, task)
+    if adapter is None:
+        return {}
+    if adapter in (adelie, glmnet, glmstar) and len(task.alphas) == 1:
+        return {peer: adapter, f"{peer} by a path": partial(adapter, approach=9)}
+    return {peer: adapter}
+
+
+def _adapter(peer, task):
     rows, columns = task.X.shape
-    squared = task.loss == "squared"
-    teams = sorted({1, threads}, reverse=True)
-    approaches = [0, 9] if len(task.alphas) == 1 else [0]
-    one_output = task.loss == "cox" or (task.y.ndim == 1 and task.loss != "multinomial")
-    plain = task.groups is None and task.offset is None
-    plain &= task.loss in ("squared", "logistic", "multinomial")
-    further_penalty = task.group_l1 or task.bounds
-    lasso = plain and task.l1_ratio == 1 and task.sample_weight is None
+    loss = task.loss
+    one_target = task.y.ndim == 1 or loss == "cox"
+    grouped = task.groups is not None
+    further_penalty = bool(task.group_l1 or task.bounds)
+    plain_rows = task.offset is None and task.sample_weight is None
+    l1 = task.l1_ratio == 1 and not grouped and plain_rows
+    lasso = l1 and one_target and loss == "squared"
     match peer:
-        case "skglm" | "celer" | "liblinear" if task.bounds and task.groups is None:
-            return []
-        case "skglm" if further_penalty or isinstance(task.loss, Huber):
-            return [skglm_composed]
-        case "skglm" if task.loss in ("cox", Tweedie(2)):
-            return [skglm_composed]
-        case "glum" if isinstance(task.loss, Tweedie) and columns < 20_000:  # its Hessian is dense
-            return [glum]
-        case "adelie" if further_penalty or task.loss not in (
-            "squared",
-            "logistic",
-            "poisson",
-            "cox",
-        ):
-            return []
-        case "adelie" if one_output:
-            threaded = [partial(adelie, threads=team) for team in teams if team > 1]
-            return threaded + [partial(adelie, approach=steps) for steps in approaches]
-        case "glmnet" if squared and rows >= columns > 50_000:
-            return []  # its Python binding would allocate a dense columns-by-columns matrix
-        case "glmnet" if plain and task.y.ndim == 1:
-            return [partial(glmnet, approach=steps) for steps in approaches]
-        case "liblinear" if (lasso and task.loss == "logistic") or task.loss == "squared_hinge":
-            return [partial(liblinear, threads=t) for t in (teams if one_output else [threads])]
-        case "skglm" if lasso and one_output:
-            return [skglm]
-        case "celer" if lasso and one_output and squared:  # its logistic model has no intercept
-            return [celer]
-        case "scikit-learn" if lasso and one_output and squared:  # for logistic, it has LIBLINEAR
-            return [sklearn if sp.issparse(task.X) else sklearn_path]
-        case "scikit-learn" if squared and not one_output:
-            return [sklearn] if np.array_equal(task.groups, np.arange(columns)) else []
-    return []
+        case "adelie" if one_target and not further_penalty:
+            return adelie if loss in ("squared", "logistic", "poisson", "cox") else None
+        case "glmstar" if one_target and not grouped:
+            return glmstar if loss in ("squared", "logistic", "poisson", "multinomial") else None
+        case "glmnet" if loss == "squared" and rows >= columns > 50_000:
+            return None  # it would allocate a dense columns-by-columns matrix
+        case "glmnet" if one_target and not grouped and task.offset is None:
+            return glmnet if loss in ("squared", "logistic", "multinomial") else None
+        case "LIBLINEAR" if l1 and loss in LIBLINEAR_SOLVERS and not task.bounds:
+            return liblinear
+        case "scikit-learn" if lasso:  # for the logistic loss, it has LIBLINEAR
+            return sklearn if sp.issparse(task.X) else sklearn_path
+        case "scikit-learn" if loss == "squared" and not one_target:
+            return sklearn if np.array_equal(task.groups, np.arange(columns)) else None
+        case "skglm" if grouped and further_penalty:
+            return skglm_composed
+        case "skglm" if isinstance(loss, Huber) or loss in ("cox", Tweedie(2)):
+            return skglm_composed
+        case "skglm" if l1 and one_target and not task.bounds:
+            return skglm if loss in ("squared", "logistic") else None
+        case "celer" if lasso and not task.bounds:  # its logistic model has no intercept
+            return celer
+        case "glum" if isinstance(loss, Tweedie) and columns < 20_000:  # its Hessian is dense
+            return glum
+    return None

@@ -1,10 +1,9 @@
 """Race spl1.read_svmlight against scikit-learn's reader, and check that they agree.
 
-python benchmarks/reader.py            # generated word counts, then their tf-idf values
-python benchmarks/reader.py FILE ...   # any LIBSVM files
+./run bench reader            generated word counts, then their tf-idf values
+./run bench reader FILE ...   any LIBSVM files
 """
 
-import argparse
 import tempfile
 import time
 import tracemalloc
@@ -16,6 +15,7 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from sklearn.feature_extraction.text import TfidfTransformer
 
 import spl1
+from benchmarks.common import options
 
 
 def generate(folder: Path, n_rows: int) -> list[Path]:
@@ -24,7 +24,7 @@ def generate(folder: Path, n_rows: int) -> list[Path]:
     rows = np.repeat(np.arange(n_rows, dtype=np.int32), 200)
     ranks = (100_000 ** rng.random(rows.size)).astype(int)
     words = rng.permutation(100_000).astype(np.int32)[ranks]
-    counts = sparse.csr_array((np.ones(rows.size, dtype=int), (rows, words)))
+    counts = sparse.csr_array((np.ones(rows.size, dtype=options.count), (rows, words)))
     labels = rng.choice([-1, 1], n_rows)
     files = {"counts.svm": counts, "tfidf.svm": TfidfTransformer().fit_transform(counts)}
     for name, X in files.items():
@@ -58,17 +58,13 @@ def race(path: Path, repeats: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = options.parser("reader", __doc__)
     parser.add_argument("files", nargs="*", type=Path, help="LIBSVM files (default: generated)")
-    parser.add_argument("--rows", type=int, default=20_000, help="rows of the generated files")
-    parser.add_argument("--repeats", type=int, default=3, help="runs of each reader")
+    parser.add_argument(
+        "--rows", type=options.count, default=20_000, help="rows of the generated files"
+    )
+    parser.add_argument("--repeats", type=options.count, default=3, help="runs of each reader")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         for path in arguments.files or generate(Path(folder), arguments.rows):
             race(path, arguments.repeats)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,7 @@
 """Time and memory of a logistic model for each label, on data shaped like Wiki10-31K.
 
-    many_labels.py                  3,000 and 30,000 labels, beside LIBLINEAR on 40
-    many_labels.py 300 --sample 0   a quick run, without LIBLINEAR
+    ./run bench labels                  3,000 and 30,000 labels, beside LIBLINEAR on 40
+    ./run bench labels 300 --sample 0   a quick run, without LIBLINEAR
 
 X is always the same: 14,000 rows of tf-idf, 100,000 columns and 9M entries. Fewer than 30,000
 labels, and LIBLINEAR's sample, are taken at even steps of rank, so their frequencies follow the
@@ -9,20 +9,21 @@ same power law. Each fit runs in a process of its own, whose peak resident memor
 and the data. Linux only, as memory is read from /proc.
 """
 
-import argparse
 import time
+from contextlib import closing
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 import scipy.sparse as sp
 from joblib import cpu_count
 from sklearn.feature_extraction.text import TfidfTransformer
 
-import peers
 import spl1
-import timing
-from scale import forget_peak, in_own_process, memory, zipf_ranks
+from benchmarks.common import options, peers
+from benchmarks.common.memory import forget_peak, in_own_process, memory
+from benchmarks.common.task import Task
+from benchmarks.common.timing import Stopwatch
+from benchmarks.scale.rows import zipf_ranks
 
 ROWS = 14_000
 COLUMNS = 100_000
@@ -74,20 +75,32 @@ def measure(X, Y, alpha, tol):
     )
 
 
+def beside_liblinear(X, sample, alpha, args):
+    top = spl1.alpha_max(X, sample, loss="logistic")
+    task = Task(X, sample.toarray(), "logistic", np.array([alpha]), top)
+    theirs = partial(peers.liblinear, threads=cpu_count())
+    for name, adapter, tol in [("spl1", peers.ours, args.tol), ("LIBLINEAR", theirs, args.e)]:
+        with closing(Stopwatch()) as watch, watch.ready(name, adapter, task, cpu_count()) as fit:
+            seconds, objectives = fit(tol)
+        print(f"{name:9} on the sample: {seconds:6.2f} s, objective {objectives[0]:.8f}")
+    for count in args.labels:
+        print(f"LIBLINEAR scaled to {count:,} labels: {seconds * count / args.sample:,.0f} s")
+
+
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = options.parser("labels", __doc__)
     parser.add_argument("labels", nargs="*", type=int, default=[LABELS // 10, LABELS])
-    parser.add_argument("-C", type=float, default=10, help="1 / (alpha * rows) (default: 10)")
-    parser.add_argument("--tol", type=float, default=1e-4, help="spl1's (default: 1e-4)")
-    parser.add_argument("-e", type=float, default=peers.LIBLINEAR_TOL, help="LIBLINEAR's tol")
+    parser.add_argument(
+        "-C", type=options.positive, default=10, help="1 / (alpha * rows) (default: 10)"
+    )
+    parser.add_argument("--tol", type=options.positive, default=1e-4, help="spl1's (default: 1e-4)")
+    parser.add_argument(
+        "-e", type=options.positive, default=peers.LIBLINEAR_TOL, help="LIBLINEAR's tol"
+    )
     parser.add_argument("--sample", type=int, default=40, help="LIBLINEAR's labels (default: 40)")
     args = parser.parse_args()
     if not all(2 <= count <= LABELS for count in [*args.labels, args.sample or LABELS]):
         parser.error(f"a number of labels must lie between 2 and {LABELS}")
-    if min(args.C, args.tol, args.e) <= 0:
-        parser.error("-C, --tol and -e must be positive")
 
     X, Y = generate()
     alpha = 1 / (args.C * ROWS)
@@ -95,22 +108,5 @@ def main():
     print(f"alpha {alpha:.3g}, {cpu_count()} threads", flush=True)
     for count in args.labels:
         print(in_own_process(measure, X, some_labels(Y, count), alpha, args.tol), flush=True)
-    if args.sample and not find_spec("liblinear"):
-        print("Skipped LIBLINEAR: pip install liblinear-multicore")
-    elif args.sample:
-        sample = some_labels(Y, args.sample)
-        top = spl1.alpha_max(X, sample, loss="logistic")
-        task = peers.Task(X, sample.toarray(), "logistic", np.array([alpha]), top)
-        ours = partial(peers.ours, layout=peers.by_rows)
-        theirs = partial(peers.liblinear, threads=cpu_count())
-        for name, adapter, tol in [("spl1", ours, args.tol), ("LIBLINEAR", theirs, args.e)]:
-            seconds, objectives = timing.once(adapter, task, tol)
-            if objectives is None:
-                raise SystemExit(f"{name} failed")
-            print(f"{name:9} on the sample: {seconds:6.2f} s, objective {objectives[0]:.8f}")
-        for count in args.labels:
-            print(f"LIBLINEAR scaled to {count:,} labels: {seconds * count / args.sample:,.0f} s")
-
-
-if __name__ == "__main__":
-    main()
+    if args.sample:
+        beside_liblinear(X, some_labels(Y, args.sample), alpha, args)

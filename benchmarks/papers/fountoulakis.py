@@ -5,7 +5,6 @@ of the optimum, or in brackets the error that it has reached when it stops or it
 After each comes a count: pdNCG's Hessian products, FISTA's iterations or PCDM's passes over X.
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
@@ -16,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
-import corpus
 import spl1
-from first_order import fista, mean_loss, pcdm
+from benchmarks.common import corpus, options
+from benchmarks.papers.first_order import fista, mean_loss, pcdm
 from spl1.datasets import make_fountoulakis_gondzio
 from spl1.solvers import PDNCG
 
@@ -139,25 +138,23 @@ def cases(experiment, size, texts):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = options.parser("fountoulakis", __doc__)
     parser.add_argument("experiment", choices=["conditioning", "size", "logistic"])
     parser.add_argument("texts", nargs="*", help="shapes of the reviews, or LIBSVM files")
     parser.add_argument("--full", action="store_true", help="the paper's sizes: 20 s a method")
-    parser.add_argument("--chart", metavar="FILE", help="draw the error against time")
-    options = parser.parse_args()
-    size = FULL if options.full else QUICK
+    parser.add_argument(
+        "--chart", type=options.new_file, metavar="FILE", help="draw the error against time"
+    )
+    args = parser.parse_args()
+    size = FULL if args.full else QUICK
     with threadpool_limits(1):
-        chosen = cases(options.experiment, size, options.texts)
+        chosen = cases(args.experiment, size, args.texts)
         figure = plt.figure(figsize=(1.5 + 3.3 * len(chosen), 3.5), layout="constrained")
         panels = figure.subplots(1, len(chosen), sharey=True, squeeze=False)[0]
         print("|", " | ".join(["Problem", *METHODS]), "|\n" + "|---" * (1 + len(METHODS)) + "|")
         for case, panel in zip(chosen, panels, strict=True):
             compare(case(), size.seconds, panel)
-    if options.chart:
+    if args.chart:
         panels[0].set(ylabel="relative error of the objective", ylim=(TARGET, None))
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
-        figure.savefig(options.chart)
-
-
-if __name__ == "__main__":
-    main()
+        figure.savefig(args.chart)

@@ -5,7 +5,6 @@ is the processor time, on one thread, that it takes from zero to an objective be
 F*. Files are known by their names in PUBLISHED, with any endings such as .svm or .bz2.
 """
 
-import argparse
 import math
 import time
 import warnings
@@ -19,11 +18,12 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-import peers
 import spl1
-from owlqn import owlqn
+from benchmarks.common import options, peers
+from benchmarks.common.task import Task
+from benchmarks.common.timing import TOLERANCES
+from benchmarks.papers.owlqn import owlqn
 from spl1.solvers import ActiveBCDM
-from timing import TOLERANCES
 
 # F* and the percentage of zeros, from the paper's Tables 1 to 3. Its losses are sums, not means.
 PUBLISHED = {
@@ -81,7 +81,7 @@ FIGURES = [
     ("3", "lasso", "ActiveBCDM+SO", ["ActiveBCDM"]),
     ("7", "lasso", "ActiveBCDM+SO", ["UBCDM", "SpaRSA", "OWL-QN", "glmnet"]),
     ("8", "logistic", "ActiveBCDM+SO", ["ActiveBCDM"]),
-    ("13", "logistic", "ActiveBCDM+SO", ["UBCDM", "OWL-QN", "liblinear"]),
+    ("13", "logistic", "ActiveBCDM+SO", ["UBCDM", "OWL-QN", "LIBLINEAR"]),
 ]
 QUICK_BYTES = 1_000_000
 LIMIT = 10  # seconds for one fit
@@ -91,7 +91,7 @@ ENOUGH = 0.2  # seconds, after which a fit is not repeated
 class Problem(NamedTuple):
     kind: str
     name: str
-    task: peers.Task
+    task: Task
     published: float
     published_zeros: float
 
@@ -99,10 +99,10 @@ class Problem(NamedTuple):
     def target(self):
         return self.published / len(self.task.y)
 
-    def solve(self, **options):
+    def solve(self, **settings):
         task, bounds = self.task, (0, np.inf) if self.kind == "nonnegative" else None
         model = {"loss": task.loss, "bounds": bounds, "fit_intercept": False}
-        return spl1.solve(task.X, task.y, task.alphas[0], **model, **options)
+        return spl1.solve(task.X, task.y, task.alphas[0], **model, **settings)
 
 
 @cache
@@ -127,7 +127,7 @@ def problems(folder, largest):
             if kind == "logistic":
                 y = np.where(y == y.max(), 1.0, -1.0)
             loss = "logistic" if kind == "logistic" else "squared"
-            task = peers.Task.at_ratio(X, y, loss, 0.1, fit_intercept=False)
+            task = Task.at_ratio(X, y, loss, 0.1, fit_intercept=False)
             yield Problem(kind, name, task, *rows[name])
 
 
@@ -215,8 +215,8 @@ def baseline(method, problem):
 
 def seconds(method, problem, runs):
     """A method's mean time to the target, each run with a new seed, or inf if it falls short."""
-    if method in peers.MODULES:  # at the loosest tolerance that is enough
-        run = getattr(peers, method)(problem.task)
+    if method in peers.PEERS:  # at the loosest tolerance that is enough
+        run = getattr(peers, method.lower())(problem.task)
         enough = (t for t in TOLERANCES if problem.task.objectives(*run(t))[0] <= problem.target)
         if (tol := next(enough, None)) is None:
             return np.inf
@@ -235,7 +235,7 @@ def seconds(method, problem, runs):
 
 def measure(chosen, runs):
     """For each kind of problem and each method in its figures, the seconds on each problem."""
-    absent, times = set(peers.MODULES) - set(peers.installed()), {}
+    absent, times = set(peers.PEERS) - set(peers.installed()), {}
     for kind in dict.fromkeys(problem.kind for problem in chosen):
         named = [name for _, of, best, rest in FIGURES if of == kind for name in (best, *rest)]
         times[kind] = {method: [] for method in named if method not in absent}
@@ -286,15 +286,15 @@ def draw_profiles(times, file):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the LIBSVM files")
+    parser = options.parser("lopes", __doc__)
+    parser.add_argument("folder", type=options.folder, help="holds the LIBSVM files")
     parser.add_argument(
         "--full", action="store_true", help="files over 1 MB too, and up to ten runs"
     )
-    parser.add_argument("--chart", type=Path, help="draw the performance profiles in this file")
+    parser.add_argument(
+        "--chart", type=options.new_file, help="draw the performance profiles in this file"
+    )
     args = parser.parse_args()
-    if not args.folder.is_dir():
-        parser.error(f"{args.folder} is not a folder")
     if not (chosen := list(problems(args.folder, math.inf if args.full else QUICK_BYTES))):
         names = sorted({name for rows in PUBLISHED.values() for name in rows})
         parser.error(f"{args.folder} has none of these files, or needs --full: {', '.join(names)}")
@@ -306,7 +306,3 @@ def main():
     print_claims(times)
     if args.chart:
         draw_profiles(times, args.chart)
-
-
-if __name__ == "__main__":
-    main()

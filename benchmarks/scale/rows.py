@@ -6,14 +6,10 @@ own. Its time is also given in SciPy's products y @ X, which outgrow the caches 
 Linux only, as memory is read from /proc.
 """
 
-import argparse
-import multiprocessing
-import re
 import signal
 import tempfile
 import time
 import timeit
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +17,8 @@ import scipy.sparse as sp
 from scipy.special import expit
 
 import spl1
+from benchmarks.common import options
+from benchmarks.common.memory import forget_peak, in_own_process, memory
 
 ROWS, COLUMNS, DRAWS_PER_ROW = 8_407_752, 20_216_830, 37
 HEAD = 4  # a column's chance is 1 / (rank + HEAD): the commonest is in about 40% of the rows
@@ -53,14 +51,6 @@ def generate(size, folder):
     for layout in ("csr", "csc"):
         sp.save_npz(folder / f"{layout}.npz", X.asformat(layout), compressed=False)
     return X.shape, X.nnz
-
-
-def memory(field):
-    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
-def forget_peak():
-    Path("/proc/self/clear_refs").write_text("5")
 
 
 def with_spl1(X, y, alpha, tol):
@@ -102,29 +92,24 @@ def measure(fitter, folder, layout, tau, tol):
     )
 
 
-def in_own_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", nargs="*", type=float, default=[0.1, 1])
-    parser.add_argument("--tau", type=float, default=10, help="alpha times the number of rows")
-    parser.add_argument("--tol", type=float, default=1e-4)
-    parser.add_argument("--liblinear", type=float, metavar="E", help="run it too, with this -e")
-    options = parser.parse_args()
-    runs = [("spl1", with_spl1, layout, options.tol) for layout in ("csr", "csc")]
-    if options.liblinear:
-        runs.append(("LIBLINEAR", with_liblinear, "csr", options.liblinear))
-    for size in options.sizes:
+    parser = options.parser("rows", __doc__)
+    parser.add_argument("sizes", nargs="*", type=options.positive, default=[0.1, 1])
+    parser.add_argument(
+        "--tau", type=options.positive, default=10, help="alpha times the number of rows"
+    )
+    parser.add_argument("--tol", type=options.positive, default=1e-4)
+    parser.add_argument(
+        "--liblinear", type=options.positive, metavar="E", help="run it too, with this -e"
+    )
+    args = parser.parse_args()
+    runs = [("spl1", with_spl1, layout, args.tol) for layout in ("csr", "csc")]
+    if args.liblinear:
+        runs.append(("LIBLINEAR", with_liblinear, "csr", args.liblinear))
+    for size in args.sizes:
         with tempfile.TemporaryDirectory() as name:
             (rows, columns), entries = in_own_process(generate, size, Path(name))
             print(f"{rows:,} rows, {columns:,} columns, {entries:,} entries", flush=True)
             for label, fitter, layout, tol in runs:
-                line = in_own_process(measure, fitter, Path(name), layout, options.tau, tol)
+                line = in_own_process(measure, fitter, Path(name), layout, args.tau, tol)
                 print(f"  {label:9} {layout} {line}", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,15 +1,14 @@
 """What a fit costs on a Dask cluster. docs/dask.md has the figures.
 
-    python benchmarks/cluster.py overhead  # the time beside one machine's
-    python benchmarks/cluster.py growth    # rounds, bytes and client memory as the rows grow
-    python benchmarks/cluster.py dask-glm  # the time to equal accuracy beside dask-glm
-    python benchmarks/cluster.py memory    # files three times a worker's memory, and with enough
-    python benchmarks/cluster.py wide      # the bytes of the first pass over 20 million columns
+    ./run bench cluster overhead  the time beside one machine's
+    ./run bench cluster growth    rounds, bytes and client memory as the rows grow
+    ./run bench cluster dask-glm  the time to equal accuracy beside dask-glm
+    ./run bench cluster memory    files three times a worker's memory, and with enough
+    ./run bench cluster wide      the bytes of the first pass over 20 million columns
 
 Each fits logistic regression on a cluster of worker processes on this machine.
 """
 
-import argparse
 import os
 import pickle
 import tempfile
@@ -33,21 +32,21 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, futures_of, get_client, wait
 from scipy.special import expit
 
-import corpus
 import spl1
-import timing
+from benchmarks.common import corpus, options, timing
 from spl1.distributed import read_svmlight
 from spl1.distributed._rounds import Shards
 
 WIDE = 20_000_000
+ACCURACY = 1e-6  # of an objective, relative to the optimum
 
 
 @contextmanager
-def cluster(workers, **options):
+def cluster(workers, **settings):
     loopback = {"host": "127.0.0.1", "dashboard_address": None}
     loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # for its health page
     with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback, **options) as local,
+        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback, **settings) as local,
         Client(local) as client,
     ):
         yield client
@@ -104,11 +103,11 @@ def traffic():
     counts["MB"] = (sent() - before) / 1e6
 
 
-def overhead(options):
-    X, y = corpus.load(options.data)
-    alpha = options.ratio * spl1.alpha_max(X, y, loss="logistic")
+def overhead(args):
+    X, y = corpus.load(args.data)
+    alpha = args.ratio * spl1.alpha_max(X, y, loss="logistic")
     alone, expected = timed(lambda: spl1.solve(X, y, alpha, loss="logistic"), 5)
-    X, y = spread(X, y, options.blocks)
+    X, y = spread(X, y, args.blocks)
     together, fit = timed(lambda: spl1.solve(X, y, alpha, loss="logistic"), 5)
     with traffic() as counts:
         spl1.solve(X, y, alpha, loss="logistic")
@@ -119,7 +118,7 @@ def overhead(options):
         )
     print(f"{counts['rounds']} rounds, {counts['MB']:.0f} MB")
     allowed = 3 * alone[0] + 1
-    same = fit.converged and abs(fit.objective / expected.objective - 1) <= timing.ACCURACY
+    same = fit.converged and abs(fit.objective / expected.objective - 1) <= ACCURACY
     print(f"same objective: {same}; within {allowed:.3f} s: {together[0] <= allowed}")
     return same and together[0] <= allowed
 
@@ -135,15 +134,15 @@ def clicks(seed, rows, width=100_000, length=20):
     return X, (rng.random(rows) < expit(X @ truth / 2)).astype(float)
 
 
-def growth(options):
+def growth(args):
     print("     rows      entries  nonzeros  steps  rounds  MB moved  client MB  seconds")
-    for rows in options.rows:
-        height = rows // options.blocks
-        made = [dask.delayed(clicks, nout=2)(k + 1, height) for k in range(options.blocks)]
+    for rows in args.rows:
+        height = rows // args.blocks
+        made = [dask.delayed(clicks, nout=2)(k + 1, height) for k in range(args.blocks)]
         X = on_workers([block for block, _ in made], [height] * len(made), 100_000)
         y = persisted(da.concatenate([da.from_delayed(y, (height,), float) for _, y in made]))
         entries = sum(f.result() for f in get_client().map(attrgetter("nnz"), futures_of(X)))
-        alpha = options.ratio * spl1.alpha_max(X, y, loss="logistic")
+        alpha = args.ratio * spl1.alpha_max(X, y, loss="logistic")
 
         def fit(X=X, y=y, alpha=alpha):
             return spl1.solve(X, y, alpha, loss="logistic")
@@ -194,13 +193,13 @@ def one_pass(X):
     return dask.compute(*map(dask.delayed(attrgetter("nnz")), X.to_delayed().ravel()))
 
 
-def memory(options):
+def memory(args):
     """One worker reads and fits the same files, under a limit and under none."""
-    limit = parse_bytes(options.memory)
+    limit = parse_bytes(args.memory)
     results = []
     with tempfile.TemporaryDirectory() as folder:
         size = files = 0
-        while size < options.times * limit:
+        while size < args.times * limit:
             files += 1
             size += write_clicks(f"{folder}/day-{files:04}.svm", files, 200_000)
         print(f"{files} files, {files * 200_000:,} rows, a matrix of {size / 1e6:,.0f} MB")
@@ -212,12 +211,12 @@ def memory(options):
                 with peak_memory(*workers.values()) as peak, peak_memory(os.getpid()) as here:
                     reading, (X, y) = timed(partial(read_svmlight, f"{folder}/day-*.svm"), 1)
                     with traffic() as counts:
-                        solve = partial(spl1.solve, X, y, options.alpha, loss="logistic")
+                        solve = partial(spl1.solve, X, y, args.alpha, loss="logistic")
                         fitting, fit = timed(solve, 1)
                 passing, _ = timed(partial(one_pass, X), 1)
                 results.append((fit, client.run(os.getpid) == workers))
             print(
-                f"{options.memory if own else 'none':>8} {reading[0]:7.1f} {fitting[0]:7.1f} "
+                f"{args.memory if own else 'none':>8} {reading[0]:7.1f} {fitting[0]:7.1f} "
                 f"{passing[0]:7.1f} {peak[0]:10.0f} {here[0]:10.0f} {fit.n_iter:6} "
                 f"{counts['rounds']:7} {counts['MB']:9.0f}  {fit.objective:.9f}, "
                 f"{np.count_nonzero(fit.coef)} nonzeros",
@@ -228,11 +227,11 @@ def memory(options):
     return agree and all(fit.converged and survived for fit, survived in results)
 
 
-def wide(options):
+def wide(args):
     """What one worker sends in each round, for hashed columns."""
-    rows = options.rows[-1]
-    height = rows // options.blocks
-    made = [dask.delayed(clicks, nout=2)(k + 1, height, WIDE) for k in range(options.blocks)]
+    rows = args.rows[-1]
+    height = rows // args.blocks
+    made = [dask.delayed(clicks, nout=2)(k + 1, height, WIDE) for k in range(args.blocks)]
     ask = Shards.ask
     sizes = []
 
@@ -245,25 +244,25 @@ def wide(options):
             [da.from_delayed(b, (height, WIDE), meta=sp.csr_array((0, 0))) for b, _ in made]
         )
         y = da.concatenate([da.from_delayed(y, (height,), float) for _, y in made])
-        fit = spl1.solve(*dask.persist(X, y), options.alpha, loss="logistic")
+        fit = spl1.solve(*dask.persist(X, y), args.alpha, loss="logistic")
     print(f"{rows:,} rows, {fit.n_iter} steps, {len(sizes)} rounds")
     print(f"first pass {sizes[0]:.1f} MB, all other rounds {sum(sizes[1:]):.1f} MB")
     return fit.converged
 
 
-def beside_dask_glm(options):
+def beside_dask_glm(args):
     """Both solve the problem with no intercept, since dask-glm would penalise one."""
     from dask_glm import algorithms
     from dask_glm.families import Logistic
 
     rng = np.random.default_rng(0)
-    rows, width = options.rows[0], 100
+    rows, width = args.rows[0], 100
     A = rng.standard_normal((rows, width)) + rng.standard_normal((rows, 1)) / 2
     b = (rng.random(rows) < expit(A[:, :20] @ rng.standard_normal(20) / 2)).astype(float)
     model = {"loss": "logistic", "fit_intercept": False}
-    alpha = options.ratio * spl1.alpha_max(A, b, **model)
-    optimum = spl1.solve(A, b, alpha, tol=timing.ACCURACY / 100, **model).objective
-    X, y = (persisted(da.from_array(v, (rows // options.blocks, -1)[: v.ndim])) for v in (A, b))
+    alpha = args.ratio * spl1.alpha_max(A, b, **model)
+    optimum = spl1.solve(A, b, alpha, tol=ACCURACY / 100, **model).objective
+    X, y = (persisted(da.from_array(v, (rows // args.blocks, -1)[: v.ndim])) for v in (A, b))
 
     def theirs(algorithm, **settings):
         shared = {"regularizer": "l1", "lamduh": alpha * rows, "family": Logistic}
@@ -280,21 +279,21 @@ def beside_dask_glm(options):
         for tol in timing.TOLERANCES[::2]:
             seconds, w = timed(lambda fit=fit, tol=tol: fit(tol), 1)
             objective = np.logaddexp(0, (1 - 2 * b) * (A @ w)).mean() + alpha * np.abs(w).sum()
-            if (excess := objective / optimum - 1) <= timing.ACCURACY or seconds[0] > options.limit:
+            if (excess := objective / optimum - 1) <= ACCURACY or seconds[0] > args.limit:
                 break
-        verdict = "" if excess <= timing.ACCURACY else ", not accurate enough"
+        verdict = "" if excess <= ACCURACY else ", not accurate enough"
         print(f"{name:24}{seconds[0]:7.2f} s at tol={tol:.0e}, excess {excess:.0e}{verdict}")
     return True
 
 
 def main():
     parts = {"overhead": overhead, "growth": growth, "dask-glm": beside_dask_glm}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = options.parser("cluster", __doc__)
     with_own_cluster = {"memory": memory, "wide": wide}
     parser.add_argument("part", choices=parts | with_own_cluster)
-    parser.add_argument("--data", default="sentences", help="for overhead: see race.py")
+    parser.add_argument(
+        "--data", default="sentences", help="for overhead: a data set or a LIBSVM file"
+    )
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--ratio", type=float, default=0.01, help="alpha over alpha_max")
     parser.add_argument("--blocks", type=int, default=8)
@@ -303,12 +302,8 @@ def main():
     parser.add_argument("--memory", default="500MB", help="for memory: the worker's limit")
     parser.add_argument("--times", type=float, default=3, help="for memory: X over the limit")
     parser.add_argument("--alpha", type=float, default=2e-4, help="for memory and wide")
-    options = parser.parse_args()
-    if options.part in with_own_cluster:
-        raise SystemExit(not with_own_cluster[options.part](options))
-    with cluster(options.workers):
-        raise SystemExit(not parts[options.part](options))
-
-
-if __name__ == "__main__":
-    main()
+    args = parser.parse_args()
+    if args.part in with_own_cluster:
+        raise SystemExit(not with_own_cluster[args.part](args))
+    with cluster(args.workers):
+        raise SystemExit(not parts[args.part](args))

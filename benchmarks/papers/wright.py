@@ -1,22 +1,22 @@
 """Wright (2012), Tables 5.1 to 5.3: his method as printed, and ABCR, on his three problems.
 
-    paper_wright.py [--full] [SET ...]
+    ./run bench wright [--full] [SET ...]
 
 Each run takes ten steps from alpha_max down to a quarter of it. nf counts evaluations of the
 objective, and ng the gradient entries evaluated over the number of columns. A run that does not
 finish is marked with ">". The printed method is allowed 1,500 evaluations and 5,000 nonzeros.
 """
 
-import argparse
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import spl1
+from benchmarks.common import options
+from benchmarks.papers.wright_as_printed import OverBudget, Wright
 from spl1.datasets import make_wright
 from spl1.solvers import ABCR
-from wright_as_printed import OverBudget, Wright
 
 # Rows and columns of the quick runs. The full ones have the paper's.
 QUICK = {"bigdata2": (1_000, 4_000), "bigdata11": (8_000, 400), "bigdata13": (4_000, 400)}
@@ -93,9 +93,7 @@ def compare(X, y):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = options.parser("wright", __doc__)
     parser.add_argument("sets", nargs="*", metavar="SET", help=f"of {', '.join(QUICK)}")
     parser.add_argument("--full", action="store_true", help="the paper's sizes, up to 800 MB")
     arguments = parser.parse_args()
@@ -107,7 +105,3 @@ def main():
         print(f"\n{name}: {X.shape[0]:,} rows, {X.shape[1]:,} columns, ", end="")
         with threadpool_limits(1):
             compare(X, y)
-
-
-if __name__ == "__main__":
-    main()

@@ -5,7 +5,6 @@ to a relative error (their equation 15) of 1e-6, the share of zeros (Table 2) an
 diagonal-dominance measure (Table 3), and draws error against time (Figures 1 and 2).
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
@@ -17,10 +16,10 @@ import scipy.sparse as sp
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-import corpus
-import peers
 import spl1
-from owlqn import owlqn
+from benchmarks.common import corpus, options, peers
+from benchmarks.common.task import Task
+from benchmarks.papers.owlqn import owlqn
 from spl1.solvers import OBA
 
 MODEL = {"loss": "logistic", "fit_intercept": False}
@@ -189,13 +188,17 @@ def draw(curves, file):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = options.parser("keskar", __doc__)
     parser.add_argument(
         "data", nargs="*", help="LIBSVM files or shapes of the reviews, or Synthetic"
     )
     parser.add_argument("--full", action="store_true", help="the paper's size, and more text")
-    parser.add_argument("--ratio", type=float, help="alpha over alpha_max, for every problem")
-    parser.add_argument("--chart", type=Path, help="draw error against time into this file")
+    parser.add_argument(
+        "--ratio", type=options.ratio, help="alpha over alpha_max, for every problem"
+    )
+    parser.add_argument(
+        "--chart", type=options.new_file, help="draw error against time into this file"
+    )
     arguments = parser.parse_args()
     size, curves = SIZES["full" if arguments.full else "quick"], {}
     with threadpool_limits(1):
@@ -205,11 +208,7 @@ def main():
                 ratio = arguments.ratio or ratio_that_leaves(SYNTHETIC_ZEROS, X, y)
             else:
                 (X, y), ratio = corpus.load(name), arguments.ratio or TEXT_RATIO
-            task = peers.Task.at_ratio(X, y, "logistic", ratio, fit_intercept=False)
+            task = Task.at_ratio(X, y, "logistic", ratio, fit_intercept=False)
             curves[Path(name).name] = experiment(Path(name).name, task, size.seconds)
     if arguments.chart:
         draw(curves, arguments.chart)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""The benchmarks. README.md lists them, and `./run bench` runs them."""

@@ -1,0 +1,1 @@
+"""What the benchmarks share: data, problems, the other packages and the clock."""

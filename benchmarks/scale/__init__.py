@@ -1,0 +1,1 @@
+"""Time and memory as the rows, the labels and the files grow."""
