@@ -81,14 +81,6 @@ cdef class RiskGraph:
                 out[rows + i] = values[self.split[i]]
         return out.base
 
-    cdef by_row(self, double[::1] values):
-        """The sum over each row's pieces, in place."""
-        cdef Index i, rows = len(values) - len(self.split)
-        with nogil:
-            for i in range(self.split.shape[0]):
-                values[self.split[i]] += values[rows + i]
-        return values.base[:rows]
-
 
 @cython.final
 cdef class PartialLikelihood:
@@ -174,23 +166,29 @@ cdef class PartialLikelihood:
     cdef spread(self, double[::1] masses):
         """The sum over the nodes of mass * p. `masses` is handed down in place."""
         cdef Nodes nodes = &self.graph.nodes[0]
-        cdef double[::1] own = self.own, out = np.empty(len(self.own))
-        cdef Index i
+        cdef const Index[::1] split = self.graph.split
+        cdef Index i, rows = len(self.own) - len(split)
+        cdef double[::1] own = self.own, out = np.empty(rows)
         with nogil:
             self.hand_down(&masses[0])
-            for i in range(own.shape[0]):
+            for i in range(rows):
                 out[i] = own[i] * masses[nodes[i]]
-        return self.graph.by_row(out)
+            for i in range(split.shape[0]):
+                out[split[i]] += own[rows + i] * masses[nodes[rows + i]]
+        return out.base
 
     cdef means(self, const double[::1] change):
-        """p @ change for each node, given the change of each piece."""
+        """p @ change for each node."""
         cdef Nodes nodes = &self.graph.nodes[0]
         cdef Nodes parents = &self.graph.parents[0], children = &self.graph.children[0]
         cdef double[::1] own = self.own, chances = self.chances, means = np.zeros(len(self.through))
-        cdef Index i, e
+        cdef const Index[::1] split = self.graph.split
+        cdef Index i, e, rows = len(change)
         with nogil:
-            for i in range(own.shape[0]):
+            for i in range(rows):
                 means[nodes[i]] += own[i] * change[i]
+            for i in range(split.shape[0]):
+                means[nodes[rows + i]] += own[rows + i] * change[split[i]]
             for e in range(chances.shape[0]):
                 means[parents[e]] += chances[e] * means[children[e]]
         return means.base
@@ -206,7 +204,7 @@ cdef class PartialLikelihood:
 
     def coupling(self, change):
         """The sum over the risk sets of deaths * p p' @ change."""
-        return self.spread(self.weighed(self.means(self.graph.by_piece(change))))
+        return self.spread(self.weighed(self.means(change)))
 
     def fenchel_young_gap(self, double scale, change=None):
         """A bound on loss(z) + conjugate(u) - u @ z, at u = scale * (gradient + Hessian @ change).
@@ -243,7 +241,7 @@ cdef class PartialLikelihood:
             # a node by 1 + the node's mean - the risk set's mean. So the flow from a node to a
             # child is the chance times kept[node] + through[node] * the child's mean.
             changes = graph.by_piece(change)
-            means = self.means(changes)
+            means = self.means(change)
             kept = self.weighed(means)
             self.hand_down(&kept[0])
             kept = self.through.base - kept.base
