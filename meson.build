@@ -21,9 +21,6 @@ else
   )
 endif
 libm = compiler.find_library('m', required: false)
-# A flag, because include_directories refuses an absolute path into the checkout, such as .venv.
-numpy_headers = run_command(python, '-c', 'import numpy; print(numpy.get_include())', check: true)
-numpy = declare_dependency(compile_args: '-I' + numpy_headers.stdout().strip())
 
 # These flags let loops vectorise. Unlike fast math, they leave NaN and infinity their meaning.
 add_project_arguments(
@@ -97,7 +94,6 @@ kernels = {
   ],
   'runtime': [
     'arrays',
-    'buffer_pool',
     'indices',
     'threads',
   ],
@@ -120,7 +116,7 @@ foreach folder, names : kernels
     python.extension_module(
       names[i], translated[i],
       include_directories: 'spl1/_kernels',
-      dependencies: [openmp, libm] + (names[i] == 'buffer_pool' ? [numpy] : []),
+      dependencies: [openmp, libm],
       subdir: 'spl1/_kernels' / folder,
       install: true,
     )

@@ -1,1 +1,1 @@
-"""The process around a fit: threads, memory and the build."""
+"""The process around a fit: threads, warnings and the build."""

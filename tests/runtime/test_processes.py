@@ -12,7 +12,6 @@ import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy._core.multiarray import get_handler_name
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import spl1
@@ -100,8 +99,6 @@ def test_ctrl_c_at_any_call_leaves_the_threads_as_they_were(limit):
         assert not interrupted_at(-1)  # which also fills the caches
         while interrupted_at(number):
             assert (len(_threads._usage.fits), threadpool_info()) == (0, before), number
-            assert get_handler_name() == "default_allocator"
-            assert not context._pool_users.tokens
             assert context._this_thread.outermost is None
             number += 1
     assert number > 5
@@ -234,18 +231,17 @@ def test_workers_fit_within_their_limits_on_the_share_of_the_waiting_thread():
 
         def callback(_record):
             fits = len(_threads._usage.fits)
-            seen.add((threads.thread_count(), *blas_limits(), get_handler_name(), fits))
+            seen.add((threads.thread_count(), *blas_limits(), fits))
 
         with context.worker_context(1):
             coef = spl1.solve(X, Y, alpha, callback=callback).coef
-        assert seen == {(1, 1, allocator, 1)}
+        assert seen == {(1, 1, 1)}
         return coef.tobytes()
 
     alphas = [0.01, 0.005, 0.003]
     with threadpool_limits(1):
         expected = [spl1.solve(X, Y, alpha).coef.tobytes() for alpha in alphas]
     with threadpool_limits(2), context.fit_context(), ThreadPoolExecutor(2) as pool:
-        allocator = get_handler_name()
         assert list(pool.map(fit, alphas)) == expected
         assert blas_limits() == {2}
 
@@ -277,7 +273,7 @@ def test_a_forked_child_is_free_of_the_holds_of_other_threads():
         if not (child := os.fork()):
             is_free = False
             try:
-                is_free = blas_limits() == {2} and not context._pool_users.tokens
+                is_free = blas_limits() == {2} and not _threads._usage.fits
             finally:
                 os._exit(0 if is_free else 1)
         meeting.wait(60)
