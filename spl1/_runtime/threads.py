@@ -122,10 +122,10 @@ def thread_count() -> int:
 
 def limit_holds(count: int) -> list[Hold]:
     """What `with_threads` holds."""
-    earlier = threads.get_openmp_limit()
+    earlier = threads.get_worker_limit()
 
     def hold_limit(_token: object, held: bool) -> None:
-        threads.set_openmp_limit(count if held else earlier)
+        threads.set_worker_limit(count if held else earlier)
 
     return [hold_limit, _unbinding.hold]
 

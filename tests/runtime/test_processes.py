@@ -177,6 +177,25 @@ def test_the_thread_count_follows_affinity():
         os.sched_setaffinity(0, cores)
 
 
+@pytest.mark.skipif(not threads.OPENMP_VERSION, reason="needs OpenMP")
+def test_a_worker_has_its_own_limit_and_leaves_that_of_openmp_alone(monkeypatch):
+    """MSVC's is shared by all threads, so overlapping workers would restore each other's."""
+    monkeypatch.setattr(_threads, "usable_cores", lambda: 8)
+    earlier = threads.get_openmp_limit()
+    threads.set_openmp_limit(5)
+    try:
+        with _threads.with_threads(3), ThreadPoolExecutor(1) as other:
+            with _threads.with_threads(1):
+                assert (_threads.thread_count(), threads.get_openmp_limit()) == (1, 5)
+            assert _threads.thread_count() == 3
+            assert other.submit(threads.get_worker_limit).result() == 0
+        assert _threads.thread_count() == 5
+    finally:
+        threads.set_openmp_limit(earlier)
+        monkeypatch.undo()
+        _threads.thread_count()  # which gives the kernels the real number of cores again
+
+
 def test_a_fit_inside_a_fit_counts_once():
     with context.fit_context(), context.fit_context():
         assert len(_threads._usage.fits) == 1

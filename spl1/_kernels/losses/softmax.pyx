@@ -27,6 +27,8 @@ cdef extern from "losses/softmax.h" nogil:
 
 # The time that one class of one row takes, in entries of a sparse matrix.
 cdef double ENTRY_COST = 3
+# SciPy's OpenBLAS is built for this many threads, and has buffers for only so many callers at once.
+cdef int MOST_BLAS_CALLERS = 64
 
 
 cdef inline double* table_of(const double[:, ::1] table):
@@ -160,6 +162,7 @@ cdef class OverlapJob(BlockJob):
 def overlaps(labels, weights, p):
     """(p * weights) @ p.T, with zeros on the diagonal. The caller holds BLAS to one thread."""
     cdef OverlapJob job = OverlapJob(labels, weights, p)
+    split_evenly(&job.split, job.whole.n, min(job.split.parts, MOST_BLAS_CALLERS), job.split.work)
     job.scaled = np.empty((job.split.parts, len(p), SOFTMAX_ROWS))
     job.products = np.zeros((job.split.parts, len(p), len(p)))
     job.totals()

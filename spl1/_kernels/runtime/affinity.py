@@ -7,7 +7,6 @@ a second copy of OpenMP: scikit-learn's wheels carry their own.
 
 import ctypes
 import os
-import sys
 from functools import cache
 from importlib import import_module
 
@@ -60,10 +59,6 @@ def cores_of_all_places() -> set[int]:
 
 def load_openmp() -> None:
     """Load the kernels' OpenMP where it sees every core, and keep the calling thread's affinity."""
-    if sys.platform == "darwin":
-        # Each wheel there carries its own libomp, and the second to start would end the process.
-        # scikit-learn sets the same variable when it is imported.
-        os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")
     if not _binding_is_requested():
         return
     affinity = os.sched_getaffinity(0)

@@ -21,6 +21,12 @@ cdef extern from *:
     #define omp_set_num_threads(count)
     #define omp_get_wtime() 0.0
     #endif
+    /* A worker's limit, or zero. OpenMP's own will not do: MSVC keeps one for the whole process. */
+    #ifdef _MSC_VER
+    static __declspec(thread) int spl1_worker_limit;
+    #else
+    static _Thread_local int spl1_worker_limit;
+    #endif
     /* Windows counts a thread's CPU time in ticks of 16 ms, which is longer than most regions. */
     static double thread_seconds(void) {
     #if defined(CLOCK_THREAD_CPUTIME_ID) && HAS_GNU_C && !defined(_WIN32)
@@ -33,6 +39,7 @@ cdef extern from *:
     }
     """
     const int SPL1_OPENMP
+    int worker_limit "spl1_worker_limit"
     int omp_get_max_threads() noexcept nogil
     void omp_set_num_threads(int count) noexcept nogil
     double omp_get_wtime() noexcept nogil
@@ -81,8 +88,18 @@ def set_limits(int cores, int num_threads):
     max_num_threads = num_threads
 
 
+def get_worker_limit():
+    return worker_limit
+
+
+def set_worker_limit(int count):
+    """Give the calling thread's jobs this limit in place of OpenMP's, or with zero cease to."""
+    global worker_limit
+    worker_limit = count if SPL1_OPENMP else 0
+
+
 def get_openmp_limit():
-    """OpenMP's limit on the threads of the calling thread's parallel regions."""
+    """For tests, as is the next. spl1 itself never changes OpenMP's limit."""
     return omp_get_max_threads()
 
 
@@ -118,7 +135,8 @@ def thread_count():
 
 
 cdef int parts_for(double work) noexcept nogil:
-    return <int> max(1, min(work / min_partition_work, omp_get_max_threads(), max_partitions))
+    cdef int limit = worker_limit or omp_get_max_threads()
+    return <int> max(1, min(work / min_partition_work, limit, max_partitions))
 
 
 cdef int row_block_bits(Index size, double work_per_column) noexcept nogil:
