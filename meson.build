@@ -75,7 +75,6 @@ kernels = {
     'svmlight',
   ],
   'losses': [
-    'concordance',
     'cox',
     'pointwise',
     'softmax',
@@ -85,7 +84,6 @@ kernels = {
     'major_axis',
     'shard',
     'transpose',
-    'validate',
   ],
   'penalties': [
     'groups',

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spl1._datafits.survival_columns import as_column, as_days, checked_events, columns_by_role
-from spl1._kernels.losses.concordance import COMPARE, JOIN, LEAVE, weigh_pairs
+from spl1._kernels.losses.cox import COMPARE, JOIN, LEAVE, weigh_pairs
 from spl1._runtime.typing import Columns, Vector
 from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check

@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spl1._kernels.matrix import batched
-from spl1._kernels.matrix.major_axis import MajorAxisView
-from spl1._kernels.matrix.validate import validate_columns, validate_rows
+from spl1._kernels.matrix.major_axis import MajorAxisView, validate_columns, validate_rows
 from spl1._matrix.base import Matrix
 from spl1._matrix.column_cache import ColumnCache
 from spl1._matrix.column_extractor import ColumnExtractor, DuplicateEntries

@@ -4,6 +4,9 @@ from numpy.typing import NDArray
 from spl1._runtime.typing import Columns, Vector
 
 TIE: np.dtype[np.void]
+LEAVE: int
+JOIN: int
+COMPARE: int
 
 class RiskGraph:
     def __init__(
@@ -27,3 +30,11 @@ class PartialLikelihood:
     def __init__(self, graph: RiskGraph, predictions: Vector) -> None: ...
     def coupling(self, change: Vector) -> Vector: ...
     def fenchel_young_gap(self, scale: float, change: Vector | None = None) -> float: ...
+
+def weigh_pairs(
+    actions: Columns,
+    places: Columns,
+    weights: Vector,
+    new_stratum: NDArray[np.bool_],
+    new_risk: NDArray[np.bool_],
+) -> tuple[float, float, float]: ...

@@ -38,6 +38,7 @@ cdef extern from "losses/cox.h" nogil:
 cdef double ROUNDING = 2e-15
 
 include "efron.pxi"
+include "concordance.pxi"
 
 
 @cython.final

@@ -25,7 +25,7 @@ cdef class MajorAxisView:
     """A view of `count` lines of length `width`. Dense lines have no indices and no pointers.
 
     The arrays must be contiguous, aligned and native, and the pointers must be sorted, start at
-    zero and lie within the arrays. The indices must pass validate.pyx before any other use.
+    zero and lie within the arrays. The indices must pass validate.pxi before any other use.
     `rising` says that the lines are columns with sorted indices, which can be taken by row blocks.
     """
 
@@ -273,3 +273,6 @@ cdef class Accumulator(Job):
     cdef total(self):
         self.execute_evenly(self.length, 0.5 * self.length * (self.parts - 1))
         return self.copies[0]
+
+
+include "validate.pxi"

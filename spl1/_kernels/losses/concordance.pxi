@@ -1,14 +1,8 @@
-"""The pairs of Harrell's concordance index, counted in one sweep through time.
-
-The rows that are known to outlive the present time are leaves of a binary tree of weights, in order
-of stratum and then of risk. A node is recomputed from its children and never subtracted from, so a
-heavy row leaves no rounding error behind when it goes.
-"""
-
-from spl1._kernels.runtime.threads cimport Index
-
-import numpy as np
-
+# A part of cox.pyx: the pairs of Harrell's concordance index, counted in one sweep through time.
+#
+# The rows that are known to outlive the present time are leaves of a binary tree of weights, in
+# order of stratum and then of risk. A node is recomputed from its children and never subtracted
+# from, so a heavy row leaves no rounding error behind when it goes.
 
 cdef enum:
     LEAVES, JOINS, COMPARES

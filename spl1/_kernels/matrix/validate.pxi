@@ -1,16 +1,10 @@
-"""The first pass over a matrix: check every entry, and get X'v and the columns' norms on the way.
+# A part of major_axis.pyx: the first pass over a matrix. It checks every entry, and gets X'v and
+# the columns' norms on the way.
+#
+# A NaN or an infinity shows in its column's norm. An index is checked before it is used.
 
-A NaN or an infinity shows in its column's norm. An index is checked before it is used.
-"""
-
-from spl1._kernels.matrix.major_axis cimport (
-    CACHED_UPDATES, DENSE, Accumulator, Line, MajorAxisJob, MajorAxisView, chosen_line,
-    dots_in_fours, prefetching_line,
-)
 from spl1._kernels.runtime.simd cimport axpy_and_norms_d, axpy_and_norms_f
-from spl1._kernels.runtime.threads cimport MAX_PARTS, Index
-
-import numpy as np
+from spl1._kernels.runtime.threads cimport MAX_PARTS
 
 
 cdef extern from "matrix/validate.h" nogil:
