@@ -14,7 +14,7 @@
 #define HAS_GNU_C 0
 #endif
 
-/* Page mappings and CPU affinity. */
+/* CPU affinity. */
 #if defined(__linux__) && !defined(SPL1_NO_EXTENSIONS)
 #define HAS_LINUX 1
 #else
@@ -38,14 +38,22 @@
  * must be INLINE, to be compiled with it.
  *
  * AVX-512 is used only where there is VBMI2 too, from Ice Lake and Zen 4 on, as older processors
- * lower their clock for it. Defining SPL1_NO_AVX512 lets newer ones test the copy for AVX2. */
+ * lower their clock for it. Defining SPL1_NO_AVX512 lets newer ones test the copy for AVX2.
+ *
+ * The build option `-Ddispatch=false` defines SPL1_ONLY_COPY as 0, 1 or 2, for the copy that the
+ * building machine would pick. The compiler then drops the other two before it optimises them. */
 #if HAS_GNU_C && defined(__x86_64__)
 #define INLINE static inline __attribute__((always_inline))
+#if defined(SPL1_ONLY_COPY)
+#define has_avx2() (SPL1_ONLY_COPY >= 1)
+#define has_avx512() (SPL1_ONLY_COPY == 2)
+#else
 #define has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #ifdef SPL1_NO_AVX512
 #define has_avx512() 0
 #else
 #define has_avx512() (__builtin_cpu_supports("avx512vbmi2") != 0)
+#endif
 #endif
 #define FOR_AVX2 __attribute__((target("avx2,fma"), unused))
 #define FOR_AVX512 __attribute__((target("fma,avx512f,avx512vl,avx512dq,avx512bw"), unused))
