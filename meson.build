@@ -45,11 +45,13 @@ if not get_option('extensions')
   add_project_arguments('-DSPL1_NO_EXTENSIONS', language: 'c')  # see compiler.h
 elif not get_option('dispatch')
   widest = compiler.run(
-    '#include "runtime/compiler.h"\nint main(void) { return has_avx2() + has_avx512(); }',
+    '''#include <stdio.h>
+    #include "runtime/compiler.h"
+    int main(void) { printf("%d", has_avx2() + has_avx512()); }''',
     include_directories: include_directories('spl1/_kernels'),
-    name: 'widest vector instructions',
+    name: 'the probe of vector instructions',
   )
-  add_project_arguments('-DSPL1_ONLY_COPY=@0@'.format(widest.returncode()), language: 'c')
+  add_project_arguments('-DSPL1_ONLY_COPY=' + widest.stdout(), language: 'c')
 endif
 
 # Cython's support code for memoryviews is compiled once, not into every kernel.
