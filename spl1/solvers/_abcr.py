@@ -146,7 +146,8 @@ class ABCR(Solver):
         taus = stages(problem, start, run, self.continuation)
         for tau in taus:
             stage = problem.at(tau)
-            point = yield from method.minimise(stage, method.adjusted(stage, point, rough), rough)
+            point = method.adjusted(stage, point, rough)
+            point = yield from method.minimise(stage, point, rough)
             if method.idle >= IDLE_TO_SKIP:
                 break
         # The zeros of a rough solution are not worth holding to a fine tolerance.
@@ -174,40 +175,51 @@ class _Method:
         self.newton_steps = 0
 
     def minimise(self, problem: Problem, point: Point, tol: float) -> Generator[Step, None, Point]:
-        """Algorithm 1, for one tau."""
-        while True:
-            block = self.restricted(problem, self.relaxation_set(point))  # Q_k
-            kkt = yield from self.termination_test(problem, block, point, tol)
-            if kkt is None:
-                return point
-            relaxed, decrease = self.prox_linear_step(point, kkt)  # mu_k and d^k
-            point = self.enhanced(problem, point, relaxed, decrease)  # the step actually taken
-            self.unreported = True
-
-    def termination_test(
-        self, problem: Problem, block: Problem, point: Point, tol: float
-    ) -> Generator[Step, None, KKTCheck | None]:
-        """Report the last step. Returns the gradient for the next, or None if this tau is done.
+        """Algorithm 1 for one tau, with the termination test of section 5.2.
 
         At alpha itself the full check is the driver's certificate, and only the driver stops.
         """
-        last = problem is self.target
-        kkt = block.kkt_check(point)
-        overdue = (self.idle + 1) % IDLE_TO_CHECK == 0
-        full_check = overdue or self.partial_check(block, point, tol)
-        if self.unreported:
-            self.unreported = False
-            self.gradients += full_check
-            yield Step(point, self.counts(problem), certify=full_check and last)
-            self.idle = 0 if self.units.note(point) else self.idle + 1
-        if not last and (
-            self.idle >= IDLE_TO_SKIP or (full_check and certify(problem, point).error <= tol)
-        ):
-            return None
-        if full_check:  # it failed, but the whole gradient has been paid for: relax every block
-            kkt = problem.kkt_check(point)
-            self.watched = kkt.columns
-        return kkt
+        while True:
+            block = self.restricted(problem, self.relaxation_set(point))  # choose Q_k
+            kkt = block.kkt_check(point)
+
+            full_check = self.is_overdue() or self.partial_check(block, point, tol)
+            if self.unreported:
+                yield self.report(problem, point, full_check)
+            if problem is not self.target and self.stage_is_over(problem, point, tol, full_check):
+                return point
+            if full_check:  # it failed, but the whole gradient has been paid for: relax every block
+                kkt = problem.kkt_check(point)
+                self.watched = kkt.columns
+
+            relaxed, decrease = self.prox_linear_step(point, kkt)  # choose mu_k, and find d^k
+            point = self.enhanced(problem, point, relaxed, decrease)  # try to improve on d^k
+            self.unreported = True
+
+    def is_overdue(self) -> bool:
+        """Whether steps have been idle for so long that only a full check can show progress."""
+        return (self.idle + 1) % IDLE_TO_CHECK == 0
+
+    def stage_is_over(self, problem: Problem, point: Point, tol: float, full_check: bool) -> bool:
+        """Whether a tau above alpha is solved, or not worth solving."""
+        if self.idle >= IDLE_TO_SKIP:
+            return True
+        return full_check and certify(problem, point).error <= tol
+
+    def report(self, problem: Problem, point: Point, full_check: bool) -> Step:
+        """Account for the step that led to this point, and describe it to the driver."""
+        self.unreported = False
+        self.idle = 0 if self.units.note(point) else self.idle + 1
+        if full_check:
+            self.gradients += 1
+        counts = {
+            "tau": problem.penalty.alpha,
+            "mu": self.mu,
+            "functions": self.functions,
+            "gradients": self.gradients,
+            "newton_steps": self.newton_steps,
+        }
+        return Step(point, counts, certify=full_check and problem is self.target)
 
     def relaxation_set(self, point: Point) -> Columns:
         columns = next(self.draws)
@@ -274,14 +286,16 @@ class _Method:
         """The start, moved by Newton steps for the new tau with its zeros held."""
         settings = self.settings
         self.watched = problem.kkt_check(start).columns  # the last full check, at the new tau
+        if not settings.adjust or settings.hessian_fraction is None:
+            return start
         point = start
-        for _ in range(MOST_ADJUSTMENTS if settings.adjust and settings.hessian_fraction else 0):
+        for _ in range(MOST_ADJUSTMENTS):
             block = self.restricted(problem, self.nonzero_blocks(point.support))
             kkt = block.kkt_check(point)
             if not len(kkt.w) or certify(block, point).error <= tol or self.run.expired():
                 break
             model, _ = self.reduced_model(point, kkt)
-            w = next(model.steps(1.0, settings.corrections), None)
+            w = next(model.steps(shortest_cut=1.0, corrections=settings.corrections), None)
             if w is None:  # a sign would change
                 return start
             trial = self.evaluated(point, kkt.columns, w)
@@ -317,12 +331,3 @@ class _Method:
     def evaluated(self, point: Point, columns: Columns, w: Vector) -> Point:
         self.functions += 1
         return point.moved(columns, w)
-
-    def counts(self, problem: Problem) -> dict[str, float]:
-        return {
-            "tau": problem.penalty.alpha,
-            "mu": self.mu,
-            "functions": self.functions,
-            "gradients": self.gradients,
-            "newton_steps": self.newton_steps,
-        }

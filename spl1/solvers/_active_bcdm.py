@@ -163,23 +163,27 @@ class ActiveBCDM(Solver):
         count = blocks.partition.count
         preference, cycle_factor, shortest = self._sampling(count)
         hessians = Hessians(self, problem)
-        point = start
         counts = {"block_steps": 0, "second_order_steps": 0}
-        if self.identification == "function":  # which sets aside every zero, visited or not
-            order = np.arange(count)
-        else:
-            order = draw(run.rng, count, NO_COLUMNS, preference, shortest)
-        while True:
-            point = blocks.cycle(point, problem.penalty, order)  # 3 to 7
+
+        point = start  # 1
+        free = NO_COLUMNS  # to favour no block is to favour all
+        length = shortest
+        while True:  # 2
+            if self.identification == "function" and not counts["block_steps"]:
+                order = np.arange(count)  # that rule would set aside the zeros not yet visited
+            else:
+                order = draw(run.rng, count, free, preference, length)  # 3 and 4
+            point = blocks.cycle(point, problem.penalty, order)  # 5 to 7
             counts["block_steps"] += len(order)  # 8
             free = self._free_blocks(problem, point, blocks)  # 9 and 10
-            if better := self._second_order_step(problem, point, blocks, free, hessians.kind, run):
+            length = max(math.ceil(min(cycle_factor * len(free), count)), shortest)
+
+            better = self._second_order_step(problem, point, blocks, free, hessians.kind, run)
+            if better is not None:  # section 6.2.2
                 point = better
                 counts["second_order_steps"] += 1
             yield Step(point, {**counts, "free_blocks": len(free), **blocks.counts()})  # 11
             hessians.note(point)
-            length = max(math.ceil(min(cycle_factor * len(free), count)), shortest)  # 10
-            order = draw(run.rng, count, free, preference, length)  # 4
 
     def _block_steps(self, problem: Problem, run: Run) -> BlockSteps:
         if run.workspace.solver is None:  # once for a whole path
@@ -190,6 +194,7 @@ class ActiveBCDM(Solver):
         return run.workspace.solver
 
     def _sampling(self, count: int) -> tuple[int, float, int]:
+        """delta_DP, delta_F and c_0, for this many blocks."""
         tuned = TUNED[self.identification]
         return (
             int(self.preference or tuned.preference),
@@ -201,7 +206,8 @@ class ActiveBCDM(Solver):
         """Steps 9 and 10. Columns outside the KKT check rest at zero, and both rules omit them."""
         if self.identification == "none":
             return np.arange(blocks.partition.count)
-        kkt = columns, w, gradient, penalty = problem.kkt_check(point)
+        kkt = problem.kkt_check(point)
+        columns, w, gradient, penalty = kkt
         lipschitz = blocks.lipschitz(columns)
         face = penalty.face(w)
         step = penalty.prox(w, gradient, lipschitz) - w  # h(x) of (14)
@@ -223,7 +229,8 @@ class ActiveBCDM(Solver):
         if kind == "none" or run.expired():
             return None
         columns = blocks.partition.columns_of(free)
-        columns = columns[problem.penalty.on(columns).by_group(blocks.lipschitz(columns)) > 0]
+        has_effect = problem.penalty.on(columns).by_group(blocks.lipschitz(columns)) > 0
+        columns = columns[has_effect]
         if not len(columns):
             return None
         w = point.coefficients(columns)
@@ -242,7 +249,8 @@ class ActiveBCDM(Solver):
                 hessian, penalty, gradient, w, forcing=MODEL_ACCURACY, interrupted=run.expired
             )
             squared_norm = dot(target - w, hessian.matvec(target - w))
-        for _ in range(1 + (self.max_halvings if kind == "full" else 0)):
+        halvings = self.max_halvings if kind == "full" else 0
+        for _ in range(1 + halvings):
             if np.array_equal(target, w) or run.expired():
                 break
             trial = point.moved(columns, target)

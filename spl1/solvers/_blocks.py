@@ -62,7 +62,8 @@ class BlockSteps(ABC):
         return {}
 
     def _ensure_measured(self, blocks: Blocks) -> None:
-        if len(blocks := blocks[~self._measured[blocks]]):
+        blocks = blocks[~self._measured[blocks]]
+        if len(blocks):
             self._measure(blocks, self.partition.columns_of(blocks))
             self._measured[blocks] = True
 
@@ -116,7 +117,8 @@ class ColumnSteps(BlockSteps):
         self._lines, _ = next(matrix.pieces(None))
         self._scale = matrix.scale
         self._curvature = datafit.loss._largest_curvature
-        if backtracks := math.isinf(self._curvature):
+        backtracks = math.isinf(self._curvature)
+        if backtracks:
             self._curvature = model.null.state.sums.curvature or 1.0
         self._w, means, squares = np.zeros((3, model.size))  # w is zero between cycles
         self._facts = ColumnFacts(means, np.zeros(model.size, bool), squares, self._lipschitz)
@@ -218,4 +220,5 @@ class PointSteps(BlockSteps):
             self._lipschitz[columns] = self._diagonal[columns]
         else:  # the curvature at which a gradient step would gain about the function's value
             gradient = self._null.gradient()
-            self._lipschitz[columns] = dot(gradient, gradient) / (abs(self._null.value) or 1) or 1
+            curvature = dot(gradient, gradient) / (abs(self._null.value) or 1)
+            self._lipschitz[columns] = curvature or 1

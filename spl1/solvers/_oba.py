@@ -9,9 +9,9 @@ corrects the prediction until the step agrees with it. A proximal gradient step 
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,8 @@ class OBA(Solver):
         while True:
             kkt = problem.kkt_check(point)  # 3
             face, released, unsure = select(kkt, quota)  # 4 to 7
-            model = OrthantModel(kkt, face, hessians.at(point, kkt.columns[face]), damping)  # 8
+            hessian = hessians.at(point, kkt.columns[face])  # 8
+            model = OrthantModel(kkt, face, hessian, damping)
             if not model.subgradient.any():
                 return
             direction, corrections = corrective_cycle(model, self.cg_tol, run)  # 9 to 15
@@ -105,9 +106,11 @@ class OBA(Solver):
                 quota = min(2 * quota, problem.smooth.size)
             trial = kkt.w.copy()
             trial[face], backtracks = projected_search(model, direction)  # 19 to 23
+
             safeguard.lipschitz = safeguard.lipschitz or model.steepest_curvature()
             slack = ista_slack(problem, len(face), released, unsure)
-            if (moved := safeguard.next_point(point, kkt, trial, slack)) is None:
+            moved = safeguard.next_point(point, kkt, trial, slack)  # the rest of Algorithm 2
+            if moved is None:
                 return
             point = moved
 
@@ -162,6 +165,19 @@ class Hessians:
         return hessian.dense() if hessian.products_to_densify() < self.last_products else hessian
 
 
+class Visit(NamedTuple):
+    """Values for a KKT check's columns, their point, and the objective's rise on the way there."""
+
+    w: Vector
+    point: Point
+    change: float
+
+
+def visit(point: Point, kkt: KKTCheck, w: Vector) -> Visit:
+    moved = point.moved(kkt.columns, w)
+    return Visit(w, moved, moved.change + kkt.penalty.change(kkt.w, w))
+
+
 @dataclass
 class Safeguard:
     """Algorithm 2: every step must gain what an ISTA step is sure to gain.
@@ -180,37 +196,53 @@ class Safeguard:
     def next_point(
         self, point: Point, kkt: KKTCheck, trial: Vector, slack: float = 1.0
     ) -> Point | None:
-        """The trial point, or the nearest on the way to the ISTA point that gains enough.
+        """Lines 5 to 14: the trial point, or the nearest towards ISTA's that gains enough.
 
         The trial point itself is judged with `slack` times L, which is a Lipschitz constant too.
         """
-
-        def visit(w: Vector) -> tuple[Point, float]:
-            moved = point.moved(kkt.columns, w)
-            return moved, moved.change + kkt.penalty.change(kkt.w, w)
-
-        candidate, change = visit(trial)
         self.overshoot = 0
         self.lipschitz = self.lipschitz or 1.0
-        for _ in range(MOST_LIPSCHITZ_TRIALS):
-            if change <= ista_step(kkt, slack * self.lipschitz)[1]:
-                return candidate
-            ista, bound = ista_step(kkt, self.lipschitz)
-            fallback, fallback_change = visit(ista)
-            if fallback_change <= bound:
-                break
-            self.lipschitz *= LIPSCHITZ_FACTOR
-        else:
-            return None
+        first = visit(point, kkt, trial)
+
+        def trial_passes() -> bool:
+            return first.change <= ista_step(kkt, slack * self.lipschitz)[1]
+
+        if trial_passes():  # 8, for the whole step
+            return first.point
+        found = self._verified_ista_step(point, kkt, trial_passes)  # 5 and 7
+        if found is None:
+            return first.point if trial_passes() else None
+        ista, gamma = found
         self.refusals += 1
-        if uphill := not change < 0:  # the model is of no use here, so let the ISTA steps grow
+        uphill = not first.change < 0
+        if uphill:  # the model is of no use here, so let the ISTA steps grow
             self.lipschitz /= LIPSCHITZ_FACTOR
-        for halvings in range(1, 1 + int(-math.log2(self.cutoff))):
-            self.overshoot = uphill * halvings
-            candidate, change = visit(ista + (trial - ista) / 2**halvings)
-            if change <= bound:
-                return candidate
-        return None if np.array_equal(ista, kkt.w) else fallback
+
+        direction = trial - ista.w  # 6
+        for halvings in range(1, 1 + int(-math.log2(self.cutoff))):  # 8 to 13
+            if uphill:
+                self.overshoot = halvings
+            candidate = visit(point, kkt, ista.w + direction / 2**halvings)
+            if candidate.change <= gamma:
+                return candidate.point  # 14
+        return None if np.array_equal(ista.w, kkt.w) else ista.point  # 11
+
+    def _verified_ista_step(
+        self, point: Point, kkt: KKTCheck, trial_passes: Callable[[], bool]
+    ) -> tuple[Visit, float] | None:
+        """Raise L until the ISTA point meets its own Gamma, and return those two.
+
+        None if no L will do, or if the trial point passes on the way.
+        """
+        for _ in range(MOST_LIPSCHITZ_TRIALS):
+            w, gamma = ista_step(kkt, self.lipschitz)
+            ista = visit(point, kkt, w)
+            if ista.change <= gamma:
+                return ista, gamma
+            self.lipschitz *= LIPSCHITZ_FACTOR
+            if trial_passes():
+                break
+        return None
 
 
 def ista_step(kkt: KKTCheck, lipschitz: float) -> tuple[Vector, float]:

@@ -158,6 +158,7 @@ def projected_search(model: OrthantModel, direction: Vector) -> tuple[Vector, in
         return model.change(projected(halvings) - model.w) <= 0
 
     most = 1 - math.frexp(shortest)[1]  # the halvings that reach the shortest step
-    whole = not most or lowers_model(0)
-    halvings = 0 if whole else bisect_left(range(most), True, lo=1, key=lowers_model)
+    if not most or lowers_model(0):
+        return projected(0), 0
+    halvings = bisect_left(range(most), True, lo=1, key=lowers_model)
     return projected(halvings), halvings

@@ -106,6 +106,7 @@ class PDNCG(Solver):
         check.checked_flag("working_set", self.working_set)
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
+        """Algorithm pdNCG, once for each mu."""
         stage: Stage | None = self._first_stage(problem, start, run)
         counts = Counter(products=0, backtracks=0)
         while stage:
@@ -113,7 +114,8 @@ class PDNCG(Solver):
                 squared_norm = self._newton_step(stage, counts)  # steps 2 to 5
                 last = stage.is_centred(squared_norm) or steps == LONGEST_STAGE
                 rounded = stage.rounded()
-                yield Step(rounded, {**counts, "mu": stage.mu, "columns": len(stage.x)}, last)
+                tallies = {**counts, "mu": stage.mu, "columns": len(stage.x)}
+                yield Step(rounded, tallies, certify=last)
                 if last:
                     break
             stage = self._next_stage(stage, rounded, stuck=not squared_norm)
@@ -288,6 +290,5 @@ def _diagonal(hessian: Hessian, rng: np.random.Generator) -> Vector:
     if (diagonal := hessian.diagonal) is not None:
         return diagonal
     probe = rng.standard_normal(hessian.size)
-    return np.full(
-        hessian.size, max(dot(probe, hessian.matvec(probe)), 0) / (dot(probe, probe) or 1)
-    )
+    mean = max(dot(probe, hessian.matvec(probe)), 0) / (dot(probe, probe) or 1)
+    return np.full(hessian.size, mean)

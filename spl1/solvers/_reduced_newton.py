@@ -102,8 +102,16 @@ class ReducedModel:
             gradient = gradient + self.hessian.matvec(step) + self.damping * step
             enough = tolerance * self.slope_norm(self.first_face, self.kkt.gradient)
             tolerance = min(enough / (self.slope_norm(face, gradient) or 1), LOOSEST_TOLERANCE)
-        limits = tolerance, MOST_PRODUCTS, self.interrupted, self.kkt.penalty
-        return newton_direction(face, self.hessian, gradient, self.damping, *limits)
+        return newton_direction(
+            face,
+            self.hessian,
+            gradient,
+            self.damping,
+            tolerance,
+            MOST_PRODUCTS,
+            self.interrupted,
+            self.kkt.penalty,
+        )
 
     def slope_norm(self, face: Face, gradient: Vector) -> float:
         """The norm of the model's gradient along the face, relative to its diagonal if known."""
