@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -11,10 +11,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from spl1._datafits.losses import Loss
+from spl1._encoders import Encoding
 from spl1._families import family_of
+from spl1._lazy import collected
 from spl1._matrix.wide import zeros
 from spl1._model import Model
 from spl1._runtime.typing import Columns, Vector
+from spl1._validation.arguments import checked_number
 
 PRINTED_MODELS = 11
 
@@ -127,9 +130,11 @@ class Fit:
     alpha: Any
     loss: str | Loss | None
     classes: NDArray[Any] | None = field(repr=False)
-    # Pickles that lack the next two get the defaults from the class.
+    # Pickles that lack the next fields get the defaults from the class.
     explained: float = math.nan
     _column_names: tuple[str, ...] | None = field(default=None, repr=False)  # of a data frame
+    _target_names: tuple[str, ...] | None = field(default=None, repr=False)
+    _encoding: Encoding | None = field(default=None, repr=False)
 
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Vector:
         """Return ``X @ coef.T + intercept + offset``.
@@ -138,6 +143,7 @@ class Fit:
         ----------
         X : sparse matrix, array or DataFrame of shape (rows, columns)
             After a fit on a DataFrame, a DataFrame must have the same columns in the same order.
+            If it had strings or categories, X must be a frame, in any order.
         offset : array-like, optional
             A known term of the linear predictor, as in `solve`.
 
@@ -155,10 +161,8 @@ class Fit:
 
         Parameters
         ----------
-        X : sparse matrix, array or DataFrame of shape (rows, columns)
-            After a fit on a DataFrame, a DataFrame must have the same columns in the same order.
-        offset : array-like, optional
-            A known term of the linear predictor, as in `solve`.
+        X, offset
+            As for `decision_function`.
 
         Returns
         -------
@@ -190,9 +194,30 @@ class Fit:
             raise ValueError("predict_top needs a fit of the multinomial loss, or of many labels")
         return self._model.top(X, offset, k)
 
+    def named_coef(
+        self, target: Any = None, *, feature_names: ArrayLike | None = None
+    ) -> dict[Any, float]:
+        """Return the nonzero coefficients by name, the largest in size first.
+
+        Parameters
+        ----------
+        target : optional
+            A class, or the name or number of one of many targets. Needed if there are several.
+        feature_names : array-like of shape (columns,), optional
+            Such as an encoder's ``get_feature_names_out()``. By default, those of the columns and
+            levels of the data frame that was X, or else the columns' numbers.
+
+        Returns
+        -------
+        dict
+        """
+        return self._model.named_coef(target, feature_names)
+
     @property
     def _model(self) -> Model:
         family = None if self.loss is None else family_of(self.loss)
+        if family is not None and self.classes is not None and len(self.classes) > 2:
+            family = family.for_many_classes(against_rest=True)  # as on a classifier's `path_`
         many_targets = self.coef.ndim == 2 and family is not None and not family.output_per_class
         many_labels = many_targets and self.classes is not None
         return Model(
@@ -203,6 +228,8 @@ class Fit:
             many_targets=many_targets,
             sparse_labels=many_labels and sp.issparse(self.coef),
             column_names=self._column_names,
+            target_names=self._target_names,
+            encoding=self._encoding,
         )
 
 
@@ -269,6 +296,37 @@ class Path(Sequence[Fit]):
         return Fit(
             coef=self._sparse_coef(k) if self._sparse else self._coef(k), **own, **self._shared
         )
+
+    def at(self, alpha: float) -> Fit:
+        """Return the model whose alpha is nearest to this one. Nothing is interpolated.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        Fit
+        """
+        if not len(self):
+            raise ValueError("the path has no model")
+        return self[int(np.abs(self.alphas - checked_number("alpha", alpha)).argmin())]
+
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> Vector:
+        """Return each model's `Fit.predict`, with the alphas as the last axis.
+
+        Parameters
+        ----------
+        X, offset
+            As for `Fit.decision_function`.
+
+        Returns
+        -------
+        ndarray of shape (rows, alphas), or (rows, classes or targets, alphas)
+        """
+        X = self.at(0)._model.matrix(X, offset)  # a frame is encoded only once
+        means = [collected(replace(fit, _encoding=None).predict(X, offset)) for fit in self]
+        return np.stack(means, axis=-1)
 
     def _coef(self, k: int) -> Vector:
         entries = slice(*self.coefs.indptr[k : k + 2])

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from spl1._results import Fit, Path, Record
 from spl1._runtime.typing import EPSILON, Columns, Vector
 from spl1._select.scores import mean_and_error
-from spl1._validation.arguments import checked_count, one_for_each
+from spl1._validation.arguments import checked_count
 
 try:
     from matplotlib import pyplot, ticker
@@ -41,11 +41,11 @@ def coefficients(
     path : Path
         Up to 2,000 of its coefficients are drawn, the largest. An alpha of zero is left out.
     feature_names : array-like of shape (columns,), optional
-        By default, the columns' numbers. The class, or the target's number, follows each name.
+        By default, those of `Fit.named_coef`. The class or target follows each name.
     top : int
         How many curves to colour and name.
     target : optional
-        Draw only this class of a multinomial path, or this one of many targets, by its number.
+        Draw only this class of a multinomial path, or this one of many targets, by name or number.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -61,13 +61,11 @@ def coefficients(
         raise ValueError("the path has no alpha above zero to draw")
     alphas = path.alphas[shown]
     width = path._shape[-1]
-    names: Any = range(width)
-    if feature_names is not None:
-        names = one_for_each("feature_names", np.asarray(feature_names), width, "columns")
-    outputs = _output_names(path)
-    if target is not None and target not in outputs:
-        raise ValueError(f"the path has no class or target {target!r}")
-    chosen, curves = _largest_curves(path, shown, None if target is None else outputs.index(target))
+    model = path[0]._model
+    names = model.names(feature_names)
+    outputs = model.output_names()
+    output = None if target is None else model.output_of(target)
+    chosen, curves = _largest_curves(path, shown, output)
 
     ax = _axes(ax, "alpha", "coefficient")
     _falling_alphas(ax)
@@ -203,14 +201,6 @@ def _curve(
     if not shown.any():
         raise ValueError(f"the fit {name!r} has no duality gap in its history: use y='error'")
     return costs[shown], np.maximum(distances[shown], EPSILON)
-
-
-def _output_names(path: Path) -> list[Any]:
-    """The classes, or the numbers of many targets. A model with one output has none."""
-    if len(path._shape) == 1:
-        return []
-    model = path[0]._model
-    return list(range(path._shape[0])) if model.classes is None else model.classes.tolist()
 
 
 def _histogram(chosen: Vector, bars: int) -> tuple[Vector, Columns]:

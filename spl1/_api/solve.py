@@ -13,7 +13,7 @@ from spl1._fit import Controls
 from spl1._results import Fit, Path, Record
 from spl1._runtime.context import fit_context
 from spl1._task import ObjectiveOptions, Task, checked_task
-from spl1._task.alphas import checked_grid
+from spl1._task.alphas import RIDGE_L1_RATIO, checked_grid
 from spl1._validation import arguments as check
 from spl1._validation import frames
 from spl1.solvers._base import Solver
@@ -27,7 +27,7 @@ def solve(
     loss: str | Loss = "squared",
     solver: str | Solver = "auto",
     l1_ratio: float = 1.0,
-    penalty_weights: ArrayLike | None = None,
+    penalty_weights: ArrayLike | str | None = None,
     groups: ArrayLike | None = None,
     group_norm: str = "l2",
     group_l1: float = 0.0,
@@ -53,8 +53,10 @@ def solve(
 
     Parameters
     ----------
-    X : sparse matrix, array, LinearOperator or Dask array, of shape (rows, columns)
+    X : sparse matrix, array, DataFrame, LinearOperator or Dask array, of shape (rows, columns)
         Never modified. CSR, CSC and contiguous arrays of float32 or float64 are read in place.
+        A frame with strings or categories goes through the default `Encoder`, and an option that
+        is given for one of its columns covers all that column's levels.
     y : array-like of shape (rows,), or array or sparse matrix of shape (rows, targets)
         Numbers, or labels of any kind. Of two labels, the larger is the positive one. Each of many
         targets gets the fit that it would get alone, unless there are `groups`, which span them
@@ -72,9 +74,9 @@ def solve(
         The default is a proximal Newton method with working sets, which supports every option.
     l1_ratio : float
         The elastic net's mixing parameter, from 0 (ridge) to 1 (the Lasso).
-    penalty_weights : array-like, optional
+    penalty_weights : array-like or "sqrt_size", optional
         One for each column, or for each group in sorted label order. Zero means no penalty, and
-        infinity leaves the column out.
+        infinity leaves the column out. "sqrt_size" is the square root of each group's size.
     groups : array-like of shape (columns,), optional
         A label for each column. Columns with the same label enter the model together.
     group_norm : {"l2", "linf"}
@@ -173,7 +175,7 @@ def path(
         As for `solve`.
     alphas : int or array-like
         The alphas, which are sorted from large to small, or how many to space geometrically from
-        `alpha_max` down.
+        `alpha_max` down. Ridge has none, and starts at that of ``l1_ratio=0.001``.
     min_ratio : float
         The smallest alpha as a fraction of `alpha_max`, when `alphas` is a count.
     max_nonzeros : int, optional
@@ -194,6 +196,8 @@ def path(
     grid, relative = checked_grid(alphas, min_ratio)
     with fit_context():
         task = checked_task(X, y, objective)
+        if relative and not task.penalty.l1_ratio:
+            grid, relative = grid * _fit.alpha_max(task.with_l1_ratio(RIDGE_L1_RATIO)), False
         return _fit.fit(task, grid.tolist(), controls, relative=relative, init=_coef_of(init, task))
 
 

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from spl1._cli.arguments import parser
+from spl1._cli.arguments import parse
 from spl1._io.names import redacted
 
 # What a shell reports for a command that SIGINT or SIGPIPE ended.
@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if sys.stdout is None:
         return _fail("standard output is closed")
     try:
-        options = parser().parse_args(arguments)
+        options = parse(arguments)
         from spl1._cli import commands  # scikit-learn is slow to import, and --help needs none
 
         with warnings.catch_warnings():

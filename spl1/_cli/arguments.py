@@ -3,14 +3,12 @@
 import argparse
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import spl1
 from spl1._families import NAMED, PARAMETRISED, Family, built_in
-from spl1._families.rowwise import Rowwise
 from spl1._io.names import redacted
-from spl1.losses import Loss
 from spl1.solvers._registry import SOLVERS
 
 EXAMPLES = """examples:
@@ -18,9 +16,17 @@ EXAMPLES = """examples:
   spl1 predict model.spl1 test.svm > predictions.txt
   spl1 predict tags.spl1 test.svm --top 5
   spl1 path train.svm --plot path.png
+  spl1 fit reviews.csv --target stars --text review -o model.spl1
+  spl1 show model.spl1
 
 'spl1 COMMAND --help' lists a command's options."""
-DATA = "a LIBSVM file, plain or compressed with gzip, bzip2 or xz"
+DATA = (
+    "a LIBSVM file or a table (CSV, TSV or Parquet), plain or compressed with gzip, bzip2 or xz, "
+    "or - for standard input"
+)
+# The options that only a table can have, and those that only a LIBSVM file can.
+FOR_TABLES = "text", "ngrams", "categorical", "interactions", "ignore", "weight", "event"
+FOR_LIBSVM = "base", "multilabel", "memory", "cluster"
 DEFAULT_PARAMETERS = {"huber": "huber:1", "tweedie": "tweedie:1.5"}
 
 
@@ -30,10 +36,28 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"spl1: error: {message} (see '{self.prog} --help')\n")
 
 
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options, once those that exclude or need one another are checked."""
+    top = parser()
+    options = top.parse_args(arguments)
+    if options.command not in ("fit", "path"):
+        return options
+    is_table = options.target is not None
+    for name in FOR_LIBSVM if is_table else FOR_TABLES:
+        if (value := getattr(options, name)) is not None and value is not False and value != []:
+            top.error(f"--{name} {'is not for' if is_table else 'needs'} a table with --target")
+    if options.event is None and (options.start or options.stratum):
+        top.error("--start and --stratum need --event")
+    if options.loss and named_family(options.loss).gives_survival != (options.event is not None):
+        top.error("--loss cox needs a table with --target and --event, which no other loss takes")
+    return options
+
+
 def parser() -> Parser:
     top = Parser(
         prog="spl1",
-        description="Fit L1-regularised models to LIBSVM files, each certified by a duality gap.",
+        description="Fit L1-regularised models to tables, text and LIBSVM files, each certified "
+        "by a duality gap.",
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -44,6 +68,7 @@ def parser() -> Parser:
         ("fit", "fit a model and save it, cross-validating unless --alpha is given", _fit),
         ("predict", "write a prediction for each row, and the score to standard error", _predict),
         ("path", "print or plot the regularisation path", _path),
+        ("show", "list a model's largest coefficients by name, for each class", _show),
     ]:
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(
@@ -99,6 +124,17 @@ def _predict(command: Parser) -> None:
     )
     _option(command, "--top", "K", _number(int, 1), "write each row's K most probable labels")
     _base_option(command, "that of the training file")
+    table = command.add_argument_group("tables", "A model that was fitted on a table reads one.")
+    meaning = "read a table, for a model that was fitted in Python on a frame of numbers alone"
+    table.add_argument("--table", action="store_true", help=meaning)
+    _option(table, "--target", "NAME", str, "score the predictions against this column")
+    meaning = "the column of documents, for a model that was fitted on a list of them in Python"
+    _option(table, "--text", "NAME", str, meaning)
+
+
+def _show(command: Parser) -> None:
+    command.add_argument("model", metavar="MODEL", help="a file from 'spl1 fit' or spl1.save")
+    _option(command, "--top", "K", _number(int, 1), "how many for each class (default: 10)", 10)
 
 
 def _path(command: Parser) -> None:
@@ -111,6 +147,7 @@ def _path(command: Parser) -> None:
 
 
 def _model_options(command: Parser) -> argparse._ArgumentGroup:
+    _table_options(command)
     _base_option(command, "1, unless an index 0 occurs")
     command.add_argument(
         "--multilabel",
@@ -129,7 +166,7 @@ def _model_options(command: Parser) -> argparse._ArgumentGroup:
         "--loss",
         type=_loss,
         help=f"one of {_loss_choices()}. Default: logistic for two labels or lists of labels, "
-        "multinomial for a few whole numbers, else squared",
+        "multinomial for strings or a few whole numbers, cox with --event, else squared",
     )
     solvers = [kind._name for kind in SOLVERS]
     meaning = "default: auto, a proximal Newton method with working sets"
@@ -144,18 +181,42 @@ def _model_options(command: Parser) -> argparse._ArgumentGroup:
     return group
 
 
+def _table_options(command: Parser) -> None:
+    table = command.add_argument_group(
+        "tables",
+        "With --target, DATA is a table with a header. Columns of numbers are used as they are, "
+        "and the others are categories.",
+    )
+    _option(table, "--target", "NAME", str, "the column to predict")
+    for flag, meaning in [
+        ("--text", "a column of documents"),
+        ("--categorical", "a column of numbers that are codes, such as postcodes"),
+        ("--ignore", "a column to leave out"),
+    ]:
+        meaning += " (may be repeated)"
+        table.add_argument(flag, metavar="NAME", action="append", default=[], help=meaning)
+    _option(table, "--ngrams", "N", _number(int, 1), "the most words in a phrase (default: 1)")
+    meaning = "2 adds each pair of categories (default: 1)"
+    _option(table, "--interactions", "N", _number(int, 1, 2), meaning)
+    _option(table, "--weight", "NAME", str, "the rows' weights, such as trials or exposures")
+    meaning = "for Cox's model: 1 if the target is the time of an event, and 0 if it is censored"
+    _option(table, "--event", "NAME", str, meaning)
+    _option(table, "--start", "NAME", str, "with --event, the time at which each row enters")
+    _option(table, "--stratum", "NAME", str, "with --event, the strata")
+
+
 def named_family(text: str) -> Family:
     """The family of ``--loss NAME`` or ``--loss NAME:PARAMETER``."""
-    name, _, parameter = text.partition(":")
-    return built_in(name, float(parameter) if parameter else None)
+    name, colon, parameter = text.partition(":")
+    if not colon:
+        return built_in(name)
+    return built_in(name, parameter if parameter.isalpha() else float(parameter))
 
 
 def _loss_choices() -> str:
-    """The losses whose y is the one number or label that a row of a LIBSVM file has."""
-    choices = [name for name, family in NAMED.items() if isinstance(family, Rowwise)]
+    choices = list(NAMED)
     for name, kind in PARAMETRISED.items():
-        if issubclass(kind, Loss):
-            choices.append(":".join([name, *map(str.upper, inspect.signature(kind).parameters)]))
+        choices.append(":".join([name, *map(str.upper, inspect.signature(kind).parameters)]))
     return ", ".join(choices)
 
 

@@ -7,7 +7,20 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.metrics import f1_score, r2_score
 
+from spl1._lazy import collected, rowwise
+from spl1._model import Model
+
 RANKS = (1, 3, 5)  # at which the Extreme Classification repository reports precision
+
+
+def of_one_target(model: Model, y: NDArray[Any], predictions: NDArray[Any]) -> str:
+    return (squared_error if model.classes is None else accuracy)(y, predictions)
+
+
+def of_labels(model: Model, X: Any, Y: sp.csr_array, predicted: sp.csr_array) -> list[str]:
+    k = min(max(RANKS), model.coef.shape[0])
+    best = collected(rowwise(lambda rows: model.top(rows, None, k)[0], X))
+    return [precision(Y, best), f1(Y, predicted)]
 
 
 def accuracy(y: NDArray[Any], predictions: NDArray[Any]) -> str:

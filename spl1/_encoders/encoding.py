@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Self, cast
 
 import numpy as np
@@ -45,17 +45,15 @@ class Encoding:
         return [name for part in self.parts for name in part.names()]
 
     def sources(self) -> NDArray[np.int64]:
-        """For each output column, two places among `columns`. They differ only for a pair."""
+        """For each output column, the place among `columns` of the first that it comes from."""
         places = {name: k for k, name in enumerate(self.columns or [DOCUMENTS])}
-        ends = [(places[part.columns[0]], places[part.columns[-1]]) for part in self.parts]
-        widths = np.array([len(part) for part in self.parts], np.int64)
-        return np.array(ends, np.int64).reshape(-1, 2).repeat(widths, axis=0)
+        firsts = [places[part.columns[0]] for part in self.parts]
+        return np.repeat(firsts, [len(part) for part in self.parts])
 
-    def inputs(self, *kinds: type[Part]) -> list[str]:
-        """The columns that parts of these kinds read, or that any part does."""
-        parts = [part for part in self.parts if not kinds or isinstance(part, kinds)]
-        read = {name for part in parts for name in part.columns}
-        return [name for name in self.columns or () if name in read]
+    def inputs(self) -> dict[str, bool]:
+        """The columns that it reads, each with whether it expects strings there."""
+        read = [zip(part.columns, part.reads_strings(), strict=True) for part in self.parts]
+        return dict(sorted(chain(*read)))  # of a column's parts, one that has strings comes last
 
     def pruned(self, kept: ArrayLike) -> Self:
         """The encoding whose matrix is exactly these columns of this one's. They must rise."""

@@ -27,6 +27,9 @@ class Number:
     def names(self) -> list[str]:
         return list(self.columns)
 
+    def reads_strings(self) -> list[bool]:
+        return [False]
+
     def transform(self, table: Table) -> sp.csr_array:
         return sp.csr_array(table[self.columns[0]].numbers()[:, None])
 
@@ -46,6 +49,9 @@ class Indicators:
 
     def names(self) -> list[str]:
         return [" & ".join(map(_condition, self.columns, levels)) for levels in self.levels]
+
+    def reads_strings(self) -> list[bool]:
+        return [True in kinds for kinds in self._has_text]
 
     def transform(self, table: Table) -> sp.csr_array:
         for name, has_text in zip(self.columns, self._has_text, strict=True):
@@ -99,6 +105,9 @@ class Terms:
     def names(self) -> list[str]:
         (name,) = self.columns
         return list(self.terms) if name == DOCUMENTS else [f"{name}={term}" for term in self.terms]
+
+    def reads_strings(self) -> list[bool]:
+        return [True]
 
     def transform(self, table: Table) -> sp.csr_array:
         from spl1._encoders.terms import count_terms

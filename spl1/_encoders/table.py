@@ -1,5 +1,6 @@
 """Any data frame, or a list of documents, as columns of numbers, levels or text."""
 
+import datetime
 import math
 import numbers
 import unicodedata
@@ -13,10 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._runtime.typing import Vector
+from spl1._runtime.warnings import warn
 from spl1._validation.numerals import NUMERAL, are_nearly_all_numbers
 
 Level = str | int | float | bool | None  # None is the missing value
 DOCUMENTS = ""  # the name of the one column of a list of documents
+MANY_LEVELS = 100  # from here on, strings that seldom recur are likelier documents or identifiers
+TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 class Factor(NamedTuple):
@@ -89,6 +93,12 @@ class Column:
                 f"holds strings that are nearly all numbers, with {example!r} among them: convert "
                 "it to numbers, or to a categorical type if its values are levels"
             )
+        if len(levels) > max(MANY_LEVELS, 0.9 * len(codes)):
+            cause = (
+                "has another string in nearly every row, and each becomes a level. If they are "
+                "documents, name the column as text. If they are identifiers, drop it."
+            )
+            warn(str(self._error(cause)), UserWarning)
         return "levels"
 
     def numbers(self) -> Vector:
@@ -115,6 +125,8 @@ class Column:
             places = dict.fromkeys(values, 0)
         except TypeError as error:
             raise self._error(f"holds what cannot be a level ({error})") from None
+        if self._dtype == nw.Object and any(isinstance(value, TIMES) for value in places):
+            raise self._error("holds dates or times: convert it to numbers or categories")
         levels: dict[Level, int] = {}
         for value in places:
             places[value] = levels.setdefault(_level(value), len(levels))

@@ -18,8 +18,8 @@ import pyarrow as pa  # noqa: E402
 import pyarrow.compute as pc  # noqa: E402
 
 # A word is letters, digits, the marks that Indic scripts write vowels with, and the two joiners
-# that Persian and Sinhala have inside words.
-BETWEEN_WORDS = r"[^\pL\pN\pM\x{200C}\x{200D}]+"
+# that Persian and Sinhala have inside words. It may have apostrophes, but not at its ends.
+BETWEEN_WORDS = r"[^\pL\pN\pM\x{200C}\x{200D}']+"
 
 Integers = NDArray[np.integer]
 
@@ -59,9 +59,11 @@ def _words(documents: list[str]) -> tuple[pa.Array, Integers, Integers]:
     chunk_starts = chunks.offsets.to_numpy()
     chunks = chunks.flatten().dictionary_encode()
     folded = [unicodedata.normalize("NFKC", each).lower() for each in chunks.dictionary.to_pylist()]
-    pieces = pc.split_pattern_regex(pa.array(folded, pa.large_string()), BETWEEN_WORDS)
-    is_word = pc.not_equal(pieces.flatten(), "")
-    words, places = _numbered(pieces.flatten().filter(is_word))
+    straight = pc.replace_substring(pa.array(folded, pa.large_string()), "\u2019", "'")
+    pieces = pc.split_pattern_regex(straight, BETWEEN_WORDS)
+    trimmed = pc.utf8_trim(pieces.flatten(), "'")
+    is_word = pc.not_equal(trimmed, "")
+    words, places = _numbered(trimmed.filter(is_word))
     offsets = np.r_[0, np.cumsum(is_word.to_numpy(zero_copy_only=False))][pieces.offsets.to_numpy()]
     in_text = pa.LargeListArray.from_arrays(offsets, places).take(chunks.indices)
     lengths = np.diff(in_text.offsets.to_numpy()[chunk_starts])

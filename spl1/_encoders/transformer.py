@@ -47,6 +47,7 @@ class Encoder(TransformerMixin, BaseEstimator):
     ['good', 'not', 'not good']
     """
 
+    __module__ = "spl1"  # so that pickles outlive a move of this module
     _encoding: Encoding
 
     def __init__(

@@ -13,14 +13,16 @@ from sklearn.utils.metaestimators import available_if
 from spl1._datafits.losses import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
+from spl1._families import Family
 from spl1._families.registry import estimators_family, family_of, gives_probabilities
 from spl1._lazy import collected
 from spl1._model import Model
 from spl1._results import Fit
-from spl1._runtime.typing import Vector
+from spl1._runtime.typing import PerOutput, Vector
+from spl1._select.thresholds import TUNED
 from spl1._task import ClassOptions, Task
-from spl1._validation.arguments import checked_choice
-from spl1._validation.frames import check_row_order, without_index
+from spl1._validation import arguments as check
+from spl1._validation.frames import as_names, by_position, check_row_order, without_index
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -28,6 +30,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
     loss: str | Loss = "logistic"
     multi_class: str = "auto"
     class_weight: dict[Any, float] | str | None = None
+    threshold: float | ArrayLike | str = 0.5
+    min_labels: int = 0
     groups: ArrayLike | None = None
     group_norm: str = "l2"
     group_l1: float = 0.0
@@ -55,7 +59,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return gives_probabilities(self.loss)
 
     def predict(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
-        """Return each row's most probable class, or its labels with a probability above a half.
+        """Return each row's most probable class, or its labels that are above `threshold`.
 
         Parameters
         ----------
@@ -138,11 +142,18 @@ class Classifier(ClassifierMixin, LinearEstimator):
         many_targets = self._label_table is not None
         if not many_targets and self.coef_.shape[:-1] > (1,):
             family = family.for_many_classes(self.multi_class == "ovr")
+        threshold = self.threshold
+        if isinstance(threshold, str):
+            threshold = getattr(self, "threshold_", threshold)
+        labels = len(self.classes_) if many_targets else 1
+        names = getattr(self, "target_names_", None)
         return self._model_of(
             many_targets,
             family=family,
             classes=self.classes_,
             sparse_labels=self._label_table == "sparse",
+            threshold=_checked_threshold(threshold, family, labels, names),
+            min_labels=_checked_min_labels(self.min_labels, labels),
         )
 
     def _adopt(self, fit: Fit, task: Task | None = None) -> None:
@@ -157,14 +168,51 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
     def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
         estimators_family(self.loss, labelled=True)
-        against_rest = checked_choice("multi_class", self.multi_class, ("auto", "ovr")) == "ovr"
+        against_rest = (
+            check.checked_choice("multi_class", self.multi_class, ("auto", "ovr")) == "ovr"
+        )
         classifier = ClassOptions(self.class_weight, against_rest)
-        return super()._task(X, y, options, classifier=classifier, **kind)
+        task = super()._task(X, y, options, classifier=classifier, **kind)
+        labels = np.shape(task.rows.y)[1] if task.many_targets else 1
+        threshold = self.threshold
+        if isinstance(threshold, str) and isinstance(self, CrossValidated):
+            check.checked_choice("threshold, as a string,", threshold, TUNED)
+            threshold = 0.0  # the rest is checked as for any number, before the work is done
+        _checked_threshold(threshold, task.family, labels, as_names(task.target_labels))
+        _checked_min_labels(self.min_labels, labels)
+        return task
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
+
+
+def _checked_threshold(threshold: Any, family: Family, labels: int, names: Any) -> PerOutput | None:
+    """One number or one for each label, or None for the default."""
+    if isinstance(threshold, str):
+        raise ValueError(
+            f"threshold={threshold!r} is no number. Only the fit of SparseLogisticRegressionCV "
+            f"tunes one, for {' or '.join(map(repr, TUNED))}."
+        )
+    if isinstance(threshold, float) and threshold == 0.5:
+        return None
+    if family.output_per_class or not family.gives_probabilities:
+        raise ValueError(
+            "threshold needs two classes or a table of labels, and a loss that gives probabilities"
+        )
+    threshold = by_position("threshold", threshold, None if names is None else (*names,), "label")
+    if not np.ndim(threshold):
+        return check.checked_number("threshold", threshold, 0, 1)
+    thresholds = check.checked_weights("threshold", threshold, labels, "labels")
+    check.checked_number("threshold", thresholds.max().item(), 0, 1)
+    return thresholds
+
+
+def _checked_min_labels(min_labels: Any, labels: int) -> int:
+    if check.checked_count("min_labels", min_labels) > labels:
+        raise ValueError(f"min_labels is {min_labels}, but a row can have only {labels}")
+    return int(min_labels)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -189,6 +237,14 @@ class SparseLogisticRegression(Classifier, OneAlpha):
         Multiplies `sample_weight`. "balanced" gives every class the same total weight. A class
         with no weight stays in `classes_`, with zero coefficients and probability zero.
         It is not supported for multi-label data.
+    threshold : float or array-like of shape (labels,)
+        `predict` gives a label, or the second of two classes, if its probability is above this.
+    min_labels : int
+        `predict` adds a row's most probable labels until it has so many. This and `threshold` may
+        be changed after the fit.
+    alpha_per_target : bool
+        Make each label's default alpha a hundredth of its own `alpha_max`. One alpha for all can
+        leave rare labels with no coefficient.
     n_jobs : int, optional
         One-vs-rest models are fitted in batches, and this many batches at once. By default, one
         for each core.
@@ -204,7 +260,8 @@ class SparseLogisticRegression(Classifier, OneAlpha):
     classes_ : ndarray of shape (classes,)
         The sorted labels. For multi-label data, the numbers of y's columns.
     coef_ : ndarray of shape (classes, columns), or (1, columns) for two classes
-        The coefficients, as CSR if y was sparse. `sparsify` and `densify` convert them.
+        The coefficients, as CSR if y was sparse. `sparsify` and `densify` convert them. Each level
+        of a frame's strings or categories has one, and `named_coef` gives them by name.
     intercept_ : ndarray of shape (classes,), or (1,)
         One for each row of `coef_`.
     alpha_ : float, or ndarray of shape (labels,)
@@ -220,6 +277,8 @@ class SparseLogisticRegression(Classifier, OneAlpha):
         The number of columns.
     feature_names_in_ : ndarray of shape (columns,)
         The names of X's columns, if they are strings.
+    target_names_ : ndarray of shape (labels,)
+        The names of y's columns, if it was a data frame.
     """
 
     l1_ratio: float = 1.0
@@ -232,8 +291,11 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
 
     Parameters
     ----------
-    alphas, min_ratio, cv, rule, relax, alpha_per_target, n_jobs
+    alphas, min_ratio, cv, rule, relax, adaptive, keep_path, alpha_per_target, n_jobs
         As for `LassoCV`.
+    threshold : float, array-like, "f1_micro" or "f1_macro"
+        The last two tune it on held-out predictions, once alpha is chosen: one threshold for the F1
+        of all labels together, or one for each label's own. Of two classes, F1 is the second's.
     scoring : str or callable, optional
         Any scorer of scikit-learn's. By default, the mean log-probability of the held-out labels
         (for the squared hinge or a loss object, minus its mean), weighted as the training rows are.
@@ -243,8 +305,10 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
 
     Attributes
     ----------
-    alphas_, scores_, alpha_, l1_ratio_, gammas_, gamma_
+    alphas_, scores_, alpha_, alpha_best_, alpha_1se_, path_, l1_ratio_, gammas_, gamma_
         As for `LassoCV`.
+    threshold_ : float, or ndarray of shape (labels,)
+        The threshold, if it was tuned.
 
     See Also
     --------

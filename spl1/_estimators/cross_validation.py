@@ -1,7 +1,7 @@
 """The estimators' side of a search: splitters, scorers, metadata routing and the attributes."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -21,11 +21,13 @@ from spl1._estimators.base import LinearEstimator
 from spl1._estimators.scoring import ScorerCollector, scorer_for
 from spl1._lazy import collected
 from spl1._runtime.typing import Vector
-from spl1._select.folds import Fold, check_fold_count, checked_folds
+from spl1._select.folds import Fold, check_fold_count, checked_folds, numbered_folds
 from spl1._select.recipes import checked_recipes
-from spl1._select.search import Choice, Search, grid_of
+from spl1._select.search import RULES, Choice, Search, grid_of
+from spl1._select.thresholds import tuned_threshold
 from spl1._task import Task
 from spl1._validation.arguments import checked_choice, checked_flag
+from spl1._validation.frames import check_row_order
 
 Metadata = dict[str, Any]
 
@@ -39,7 +41,8 @@ class CrossValidated(LinearEstimator):
     scoring: str | Callable[..., float] | None = None
     rule: str = "best"
     relax: bool | ArrayLike = False
-    alpha_per_target: bool = False
+    adaptive: bool = False
+    keep_path: bool = False
     n_jobs: int | None = None
 
     # Row groups are routed here if the splitter asks for them.
@@ -76,13 +79,15 @@ class CrossValidated(LinearEstimator):
         -------
         self
         """
-        rule = checked_choice("rule", self.rule, ("best", "1se"))
+        rule = checked_choice("rule", self.rule, RULES)
+        keep_path = checked_flag("keep_path", self.keep_path)
         recipes = checked_recipes(getattr(self, "l1_ratio", 1.0), self.relax)
         if recipes[0].gammas and (self.solver != "auto" or self.alpha_per_target):
             raise ValueError("relax needs the default solver, and one alpha for all targets")
         scorer = scorer_for(self)
         grid = grid_of(self.alphas, self.min_ratio)
         given = {"sample_weight": sample_weight, "offset": offset}
+        check_row_order(X, cv=self.cv)
         with self._draft() as draft:
             task = draft._task(X, y, given | {"l1_ratio": recipes[0].l1_ratio}).for_many_fits()
             for_splitter, for_scorer = self._routed(scorer, given | {"groups": groups}, params)
@@ -92,14 +97,19 @@ class CrossValidated(LinearEstimator):
                 grid=grid,
                 scorer=None if scorer is None else ScorerCollector(draft, scorer, y, for_scorer),
                 rule=rule,
-                per_target=self._chooses_for_each_target(task),
+                per_target=self._has_alpha_for_each(task),
+                adaptive=checked_flag("adaptive", self.adaptive),
                 n_jobs=self.n_jobs,
             )
             choice = search.run(task, self._folds(task, y, for_splitter), self._controls())
-            model = choice.refit(task, self._controls(), self._warm_coef(task), self._workers(task))
+            model = choice.refit(self._controls(), self._warm_coef(task), self._workers(task))
             draft._adopt(model, task)
             draft._estimate_baseline(task)
             draft._adopt_choice(choice)
+            if keep_path:
+                draft.path_ = choice.path(self._controls(), self._workers(task))
+            if isinstance(average := getattr(self, "threshold", None), str):
+                draft.threshold_ = tuned_threshold(choice, average, self._controls())
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -132,13 +142,6 @@ class CrossValidated(LinearEstimator):
         for_scorer = {name: collected(named[name]) for name in wanted if named[name] is not None}
         return for_splitter, for_scorer | routed
 
-    def _chooses_for_each_target(self, task: Task) -> bool:
-        if not (checked_flag("alpha_per_target", self.alpha_per_target) and task.many_targets):
-            return False
-        if self.scoring is not None or task.penalty.labels is not None:
-            raise ValueError("alpha_per_target needs the default scoring, and no groups of columns")
-        return True
-
     def _folds(self, task: Task, y: Any, metadata: Metadata) -> list[Fold]:
         rows = task.design.shape[0]
         numbered = None if task.classes is None else task.rows.y
@@ -147,6 +150,8 @@ class CrossValidated(LinearEstimator):
             check_fold_count(splitter.n_splits)
             blank = np.empty((rows, 0))  # the splitter would convert X
             return checked_folds(splitter.split(blank, numbered, metadata["groups"]), rows)
+        if _is_a_vector(self.cv):
+            return numbered_folds(self.cv, rows)
         if isinstance(self.cv, str) or not hasattr(self.cv, "split"):
             return checked_folds(self.cv if np.iterable(self.cv) else [self.cv], rows)
         if numbered is not None and not _can_be_stratified(task.classes):
@@ -162,9 +167,16 @@ class CrossValidated(LinearEstimator):
         self.alphas_: Vector = choice.grids if listed else choice.grids[0]
         self.scores_: Vector = scores if listed else scores[0]
         self.alpha_ = choice.alpha
+        self.alpha_best_, self.alpha_1se_ = (choice.by_rule[rule] for rule in RULES)
         self.l1_ratio_ = choice.recipe.l1_ratio
         self.gammas_ = np.array(choice.recipe.gammas)
         self.gamma_ = choice.gamma
+
+
+def _is_a_vector(cv: Any) -> bool:
+    if hasattr(cv, "split") or not (isinstance(cv, Sized) and np.iterable(cv)):
+        return False
+    return np.isscalar(next(iter(cv), None))
 
 
 def _can_be_stratified(classes: Any) -> bool:

@@ -13,7 +13,6 @@ from spl1._datafits.cox import Cox
 from spl1._datafits.losses import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
-from spl1._families.cox import CoxFamily
 from spl1._families.registry import estimators_family, family_of, is_positive_only
 from spl1._lazy import collected
 from spl1._matrix.wide import as_sparse
@@ -44,10 +43,10 @@ class Regressor(RegressorMixin, LinearEstimator):
         """
         return self._apply(Model.mean, X, offset)
 
-    def _is_cox(self) -> bool:
-        return isinstance(family_of(self.loss), CoxFamily)
+    def _gives_survival(self) -> bool:
+        return family_of(self.loss).gives_survival
 
-    @available_if(_is_cox)
+    @available_if(_gives_survival)
     def decision_function(self, X: Any, *, offset: ArrayLike | None = None) -> Vector:
         """Return the logarithm of the relative hazard. Only for the Cox loss.
 
@@ -62,7 +61,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         """
         return self._apply(Model.decision_function, X, offset)
 
-    @available_if(_is_cox)
+    @available_if(_gives_survival)
     def predict_survival(
         self,
         X: Any,
@@ -126,7 +125,7 @@ class Regressor(RegressorMixin, LinearEstimator):
 
     def _estimate_baseline(self, task: Task) -> None:
         self._baseline = None
-        if isinstance(task.family, CoxFamily):
+        if task.family.gives_survival:
             (z,) = task.design.products(as_sparse(self.coef_), np.arange(task.design.shape[0]))
             self._baseline = task.family.baseline_hazard(task.rows, z + self.intercept_)._asdict()
 
@@ -156,6 +155,8 @@ class Lasso(Regressor, OneAlpha):
     loss : {"squared", "poisson", "binomial", "cox"} or an object from spl1.losses
         Such as `spl1.losses.Huber` or `spl1.losses.Cox`. For "binomial", y is a share from 0 to 1.
         For Cox's model, y has the columns (time, event), or comes from `spl1.survival`.
+    alpha_per_target : bool
+        Make each target's default alpha a hundredth of its own `alpha_max`.
     warm_start : bool
         Start from the coefficients of the last fit, if it had the same columns and targets.
     solver, penalty_weights, bounds, fit_intercept, standardize
@@ -166,7 +167,8 @@ class Lasso(Regressor, OneAlpha):
     Attributes
     ----------
     coef_ : ndarray of shape (columns,) or (targets, columns)
-        The coefficients, as CSR if y was sparse. `sparsify` and `densify` convert them.
+        The coefficients, as CSR if y was sparse. `sparsify` and `densify` convert them. Each level
+        of a frame's strings or categories has one, and `named_coef` gives them by name.
     intercept_ : float, or ndarray of shape (targets,)
         Zero if none was fitted. For the Cox loss it only keeps the hazards within range.
     alpha_ : float, or ndarray of shape (targets,)
@@ -180,6 +182,8 @@ class Lasso(Regressor, OneAlpha):
         The numbers of outer iterations, and of columns.
     feature_names_in_ : ndarray of shape (columns,)
         The names of X's columns, if they are strings.
+    target_names_ : ndarray of shape (targets,)
+        The names of y's columns, if it was a data frame.
     """
 
 
@@ -241,8 +245,9 @@ class LassoCV(Regressor, CrossValidated):
     min_ratio : float, optional
         The smallest alpha as a fraction of `spl1.alpha_max`, when `alphas` is a count. By
         default, 0.001.
-    cv : int, splitter or iterable of (training rows, held-out rows)
-        A count gives unshuffled folds, stratified for a classifier.
+    cv : int, array-like of shape (rows,), splitter or iterable of (training rows, held-out rows)
+        A count gives unshuffled folds, stratified for a classifier. An array gives each row's fold
+        number, and rows with -1 are never held out.
     scoring : str or callable, optional
         Any scorer of scikit-learn's. By default, minus the mean loss on the held-out rows. For
         the Cox loss, that is what they add to the partial likelihood of the training rows, and
@@ -252,6 +257,11 @@ class LassoCV(Regressor, CrossValidated):
     relax : bool, float or list of float
         The relaxed Lasso: refit each model on its own nonzeros at ``gamma * alpha``, which undoes
         some of the shrinkage, and choose gamma with alpha. True tries 1, 0.75, 0.5, 0.25 and 0.01.
+    adaptive : bool
+        The adaptive Lasso: search again, with each penalty weight divided by the size of the
+        coefficient that a first, default search gave. Each fold makes its own weights.
+    keep_path : bool
+        Also fit all the rows at each of `alphas_`, and keep those models as `path_`.
     alpha_per_target : bool
         Choose an alpha for each of many targets, by its own held-out loss. Unless `alphas` is a
         list, each target's candidates fall from its own `alpha_max`. It needs the default
@@ -274,6 +284,10 @@ class LassoCV(Regressor, CrossValidated):
         it gains a first axis for `gammas_`.
     alpha_, l1_ratio_ : float
         The chosen values. With `alpha_per_target`, `alpha_` has an entry for each target.
+    alpha_best_, alpha_1se_ : float
+        The alpha that each `rule` gives, of which `alpha_` is one.
+    path_ : spl1.Path
+        With `keep_path`, the models of all the rows at `l1_ratio_`, before any relaxing.
     gammas_, gamma_ : ndarray, float
         The gammas that were scored, from large to small, and the chosen one. Without `relax`,
         empty and 1. If `gamma_` is below 1, `objective_` and `dual_gap_` are those of the refit.
@@ -295,7 +309,8 @@ class ElasticNetCV(Regressor, CrossValidated):
     Parameters
     ----------
     l1_ratio : float or list of float
-        With a list, `alphas_` and `scores_` gain a first axis, with one entry for each.
+        With a list, `alphas_` and `scores_` gain a first axis, with one entry for each. The
+        alphas of ridge, which is 0, start at `spl1.alpha_max` for an `l1_ratio` of 0.001.
 
     See Also
     --------

@@ -58,6 +58,8 @@ class ScorerCollector:
         self.estimator = copy.copy(estimator)
         self.estimator.cv = None  # a generator of folds could not be sent to another process
         vars(self.estimator).pop("feature_names_in_", None)  # the rows are no longer a data frame
+        if isinstance(getattr(estimator, "threshold", None), str):
+            self.estimator.threshold = 0.5  # it is tuned only once alpha is chosen
         self.scorer = scorer
         self.y = y
         self.metadata = metadata

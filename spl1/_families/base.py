@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
+from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.losses import Loss
 from spl1._datafits.targets import Rows
@@ -43,6 +44,7 @@ class Family(ABC):
     output_per_class : whether the model has a row of coefficients for each class.
     takes_many_targets : whether each column of a table y is a target.
     gives_probabilities : whether `mean` does.
+    gives_survival : whether y holds survival times, and the model has a `baseline_hazard`.
     positive_only : whether y may not be negative.
     scorer_names : the scorers that it takes by name, if not scikit-learn's. They are its `score`.
     """
@@ -53,6 +55,7 @@ class Family(ABC):
     labelled = False
     output_per_class = False
     takes_many_targets = False
+    gives_survival = False
     scorer_names = tuple[str, ...]()
 
     @property
@@ -95,6 +98,10 @@ class Family(ABC):
         """The family with which a classifier of this loss fits three or more classes."""
         return self
 
+    def for_two_classes(self) -> "Family":
+        """The reverse. Its `argument` is the `loss=` of such a classifier."""
+        return self
+
     def is_many_targets(self, y: Any) -> bool:
         """Whether the caller's y holds many targets."""
         return False
@@ -116,6 +123,10 @@ class Family(ABC):
     def probabilities(self, z: Vector) -> Vector:
         """A column for each class of one target."""
         return self.mean(z)
+
+    def baseline_hazard(self, rows: Rows, z: Vector) -> BaselineHazard:
+        """That of the model whose predictions on these checked rows are z, before their offsets."""
+        raise ValueError(f"the {self.name} loss has no hazard")
 
     @abstractmethod
     def held_out_loss(self, rows: Rows, training: Vector, held_out: Vector) -> HeldOutLoss:

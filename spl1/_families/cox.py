@@ -30,6 +30,7 @@ class CoxFamily(Family):
 
     loss: Cox
 
+    gives_survival = True
     scorer_names = ("concordance",)
 
     def checked_rows(self, y: Any, sample_weight: Any, offset: Any, count: int) -> Rows:
@@ -72,7 +73,6 @@ class CoxFamily(Family):
             return np.exp(z)
 
     def baseline_hazard(self, rows: Rows, z: Vector) -> BaselineHazard:
-        """That of the model whose predictions on these checked rows are z, before their offsets."""
         own = CoxRows(rows.y, rows.weights, rows.offset, self.loss)
         return own.baseline_hazard(z if own.rows.offset is None else z + own.rows.offset)
 

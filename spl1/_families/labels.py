@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.losses import Loss
+from spl1._datafits.losses import LOSSES, Loss
 from spl1._datafits.multinomial import MultinomialDatafit
 from spl1._datafits.targets import Rows, check_values, checked_row_weights
 from spl1._families.rowwise import Rowwise, Separable, Summary
@@ -137,6 +137,9 @@ class Multinomial(Labelled):
     @property
     def gives_probabilities(self) -> bool:
         return True
+
+    def for_two_classes(self) -> Binary:
+        return Binary("logistic", "logistic", LOSSES["logistic"])
 
     def of_each_target(self) -> Loss:
         raise ValueError(

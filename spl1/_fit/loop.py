@@ -106,6 +106,8 @@ def fit(
         loss=task.family.argument,
         classes=outputs.classes,
         _column_names=frames.as_names(task.design.labels),
+        _target_names=frames.as_names(task.target_labels),
+        _encoding=task.design.encoding,
     )
 
 

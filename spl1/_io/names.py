@@ -4,8 +4,11 @@ import errno
 import glob
 import os
 import re
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from io import BufferedReader
 from pathlib import Path
+from typing import BinaryIO
 
 # A scheme may have one slash, as `pathlib` leaves it. A password may hold an unescaped slash.
 USER = re.compile(r"(\w\w:/{1,2})(?:[^/]*@|[^/:]+:(?!\d+/|/|:).*?@)")
@@ -49,3 +52,12 @@ def open_local(name: str) -> BufferedReader:
         )
         raise FileNotFoundError(errno.ENOENT, cause, redacted(name))
     return open(name, "rb")
+
+
+def open_input(name: str) -> AbstractContextManager[BinaryIO]:
+    """The same for the command line, where "-" is standard input."""
+    if name != "-":
+        return open_local(name)
+    if sys.stdin is None:
+        raise ValueError("standard input is closed")
+    return nullcontext(sys.stdin.buffer)

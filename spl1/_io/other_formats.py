@@ -63,7 +63,7 @@ def explain_other_format(head: bytes) -> str | None:
     for separator, (name, loader) in TABLES.items():
         if 2 * sum(_is_table_row(line, separator) for line in lines) >= len(lines):
             return advice(name, loader)
-    loader = "pandas.read_csv, turn words into columns with TfidfVectorizer or OneHotEncoder"
+    loader = "pandas.read_csv, turn words into columns with spl1.Encoder"
     return advice("text, or a table that holds text", loader)
 
 
@@ -91,8 +91,11 @@ def _is_table_row(line: bytes, separator: bytes | None) -> bool:
 
 def advice(name: str, loader: str) -> str:
     """The error for a file that looks like `name`, which `loader` reads."""
+    is_table = re.search("CSV|TSV|Parquet|holds text", name)
+    command = " 'spl1 fit' reads a table that has a header, given --target." if is_table else ""
     return (
-        f"{EXPECTED}, but this looks like {name}. In Python, load it with {loader}, then pass X "
+        f"{EXPECTED}, but this looks like {name}.{command} "
+        f"In Python, load it with {loader}, then pass X "
         "and y to spl1 or write them with sklearn.datasets.dump_svmlight_file(X, y, 'data.svm', "
         "zero_based=False)"
     )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spl1._io.labels import is_multilabel, label_sets, optional_labels, required_labels
-from spl1._io.names import open_local
+from spl1._io.names import open_input, open_local
 from spl1._io.rows import INT32_MAX, Header, Rows, parse_file
 from spl1._io.text import BLOCK, decode, decompress
 from spl1._kernels.io.svmlight import MAX_INDEX, MalformedLine
@@ -155,6 +155,7 @@ def read_dataset(
     n_features: int | None = None,
     n_labels: int | None = None,
     drop_outside: bool = False,
+    dash_is_stdin: bool = False,
 ) -> Dataset:
     """Read a file once. `labels` says what a row has.
 
@@ -164,7 +165,7 @@ def read_dataset(
     """
     check_columns(base, n_features, n_labels)
     name = os.fsdecode(path)
-    with open_local(name) as file:
+    with open_input(name) if dash_is_stdin else open_local(name) as file:
         try:
             text = decode(decompress(file))
             several = labels not in ("one", "optional")

@@ -4,16 +4,14 @@ import codecs
 import itertools
 import os
 import re
-import sys
 import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from spl1._io.names import open_local
+from spl1._io.names import open_input
 from spl1._io.other_formats import signature_of
 from spl1._io.rows import HEAD_BYTES
 from spl1._io.text import MAX_LINE_BYTES, decode, decompress, peek, whole_lines
@@ -49,7 +47,7 @@ def read_table(
     others : whether to return the columns that are not needed too.
     """
     name = os.fsdecode(path)
-    with nullcontext(sys.stdin.buffer) if name == "-" else open_local(name) as file:
+    with open_input(name) as file:
         try:
             head, blocks = peek(decompress(file), HEAD_BYTES)
             if head.startswith(b"PAR1"):

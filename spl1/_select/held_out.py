@@ -37,18 +37,25 @@ class MinusLoss:
         loss = task.family.of_each_target()
         rows = np.flatnonzero(weights)
         weights = normalised_weights(weights[rows], len(rows))
-        table = task.rows.y[rows].T
-        offset = None if task.rows.offset is None else task.rows.offset[rows].T
         losses = []
-        for places, z in _predictions(task.design, path, rows, 1):
-            targets = places % len(learnt)
-            y = table[targets].toarray() if sp.issparse(table) else table[targets]
+        for _, y, z in target_blocks(task, *_outputs_of(path), rows):
             y = np.ascontiguousarray(2 * y - 1 if loss.binary else y, float)
-            if offset is not None:
-                z += offset[targets] if offset.ndim == 2 else offset
             losses.append(loss._evaluate(y, weights, z)[2].value)
         scores = np.where(learnt, -np.concatenate(losses).reshape(len(path), -1), np.nan)
         return scores if self.by_target else mean_of_targets(scores)[:, None]
+
+
+def target_blocks(
+    task: Task, coefs: sp.csr_array, intercepts: Vector, rows: Columns
+) -> Iterator[tuple[Columns, Vector, Vector]]:
+    """The numbers of a few targets, with their y and z on these rows, model after model."""
+    table = task.rows.y[rows].reshape(len(rows), -1).T
+    offset = None if task.rows.offset is None else task.rows.offset[rows].T
+    for places, z in _predictions(task.design, coefs, intercepts, rows, 1):
+        targets = places % table.shape[0]
+        if offset is not None:
+            z += offset[targets] if offset.ndim == 2 else offset
+        yield targets, table[targets].toarray() if sp.issparse(table) else table[targets], z
 
 
 def learnt_targets(training: Task) -> NDArray[np.bool_]:
@@ -75,20 +82,23 @@ def mean_of_targets(scores: Vector) -> Vector:
 
 def _of_one_target(design: Design, loss: HeldOutLoss, path: Path) -> Vector:
     outputs = path.intercepts[0].size
-    blocks = _predictions(design, path, loss.rows, outputs)
+    blocks = _predictions(design, *_outputs_of(path), loss.rows, outputs)
     losses = [loss.of(z.reshape(-1, outputs, len(loss.rows))) for _, z in blocks]
     return -np.concatenate(losses)[:, None]
 
 
+def _outputs_of(path: Path) -> tuple[sp.csr_array, Vector]:
+    """The coefficients and intercepts of the outputs of all its models, one after another."""
+    return path._by_output(range(len(path))), path.intercepts.ravel()
+
+
 def _predictions(
-    design: Design, path: Path, rows: Columns, together: int
+    design: Design, coefs: sp.csr_array, intercepts: Vector, rows: Columns, together: int
 ) -> Iterator[tuple[Columns, Vector]]:
-    """Xw + b on these rows for the outputs of all models, one after another, by few products.
+    """Xw + b on these rows for each of these outputs, by few products.
 
     Each block has a multiple of `together` outputs, and comes with their numbers.
     """
-    coefs = path._by_output(range(len(path)))
-    intercepts = path.intercepts.ravel()
     length = design.shape[0] if design.local else len(rows)
     step = together * max(1, MOST_PREDICTIONS // (together * length))
     for first in range(0, len(intercepts), step):

@@ -5,17 +5,22 @@ alpha selects the columns, and a Lasso at gamma * alpha on those alone estimates
 the first fit with an unpenalised one instead. For least squares the two agree unless a sign
 changes. But a blend minimises nothing, so it has no duality gap, and on separable classes the
 unpenalised fit does not exist.
+
+The adaptive Lasso (Zou, 2006) divides each column's penalty by the size of a first coefficient.
 """
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._fit import Controls, fit
-from spl1._results import Path
+from spl1._fit import Continuation, Controls, fit
+from spl1._matrix.wide import as_sparse
+from spl1._results import Fit, Path
 from spl1._task import Task
+from spl1._task.options import PenaltyOptions
 from spl1._validation import arguments as check
 
 GAMMAS = (1.0, 0.75, 0.5, 0.25, 0.01)  # glmnet's, but for its zero
@@ -41,6 +46,17 @@ class Recipe:
 def relaxed(task: Task, coef: sp.csr_array, alphas: list[float], controls: Controls) -> Path:
     """The models for these alphas on the nonzeros of `coef`, which has a row for each output."""
     return fit(replace(task, support=coef), alphas, controls, init=coef)
+
+
+def adaptive_penalty(task: Task, first: Fit) -> PenaltyOptions:
+    """The penalty for a second fit. Coefficients count in its units, which may be standardised."""
+    coef = as_sparse(first.coef)
+    columns = task.design.places(coef.indices)
+    with closing(Continuation()) as continuation:
+        scale = continuation.open(task).scale
+    values = coef.data if scale is None else coef.data / scale[columns]
+    squares = np.bincount(columns, values**2, task.penalty.columns)
+    return task.penalty.adaptive(squares.astype(float))
 
 
 def checked_recipes(l1_ratio: Any, relax: Any) -> list[Recipe]:

@@ -1,10 +1,10 @@
 """Row weights, recipes and a collector, over one X."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,12 +18,15 @@ from spl1._select.parallel import run_all
 from spl1._select.recipes import Recipe, relaxed
 from spl1._task import Task
 
+Result = TypeVar("Result")
+
 # Up to this many paths keep their rows' state and working columns between stretches.
 MOST_OPEN_PATHS = 10
 
-# From the whole task, a fold's task and its held-out rows, to a function that measures that fold's
-# models: a row of numbers for each model of a path. NaN stands for a number that is undefined.
-Collector = Callable[[Task, Task, Columns], Callable[[Path], Vector]]
+# A row of numbers for each model of a path. NaN stands for a number that is undefined.
+Measure = Callable[[Path], Vector]
+# From the whole task, a fold's task and its held-out rows, to the measure of that fold's models.
+Collector = Callable[[Task, Task, Columns], Measure]
 
 
 @dataclass(frozen=True)
@@ -59,25 +62,22 @@ class FoldPath:
         self.stretches: list[Path] = []
         self.continuation = Continuation()
         self.seconds = 0.0
+        self._open: tuple[Task, Measure] | None = None
 
     def advance(self, shared: _Shared, alphas: list[float]) -> Self:
         """Fit and measure these further alphas. It is returned, for a worker in a process."""
-        training = self.fold.training(shared.task)
-        held_out = self.fold.scorable_rows(shared.task, training)
-        self.scorable = len(held_out) > 0
-        if self.ended or not self.scorable:
+        if self.ended or not (opened := self._open or self._opened(shared)):
             return self
-        task = self.recipe.task(training)
+        task, measure = self._open = opened
         path = self._timed(
             shared, lambda own: fit(task, alphas, own, continuation=self.continuation)
         )
         if not shared.stays_open:
-            self.continuation.close()
+            self.close()
         self.ended = len(path) < len(alphas)
         self.stretches = [*self.stretches, path] if self.keeps_paths else [path]
         norms = abs(path.coefs).sum(axis=1)
         self.sizes += zip(np.diff(path.coefs.indptr).tolist(), norms.tolist(), strict=True)
-        measure = shared.collector(shared.task, training, held_out)
         if self.recipe.gammas:
             self.measures += [
                 self._relaxed(shared, task, path, k, measure) for k in range(len(path))
@@ -85,6 +85,22 @@ class FoldPath:
         else:
             self.measures += list(measure(path)[:, None])
         return self
+
+    def close(self) -> None:
+        """Free all that has an entry for each row. `advance` makes it again."""
+        self._open = None
+        self.continuation.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open": None}
+
+    def _opened(self, shared: _Shared) -> tuple[Task, Measure] | None:
+        training = self.fold.training(shared.task)
+        held_out = self.fold.scorable_rows(shared.task, training)
+        self.scorable = len(held_out) > 0
+        if not self.scorable:
+            return None
+        return self.recipe.task(training), shared.collector(shared.task, training, held_out)
 
     def coefficients(self, place: int) -> sp.csr_array | None:
         """Those at the alpha of this number, if it has kept them."""
@@ -94,9 +110,7 @@ class FoldPath:
             place -= len(path)
         return None
 
-    def _relaxed(
-        self, shared: _Shared, task: Task, path: Path, k: int, measure: Callable[[Path], Vector]
-    ) -> Vector:
+    def _relaxed(self, shared: _Shared, task: Task, path: Path, k: int, measure: Measure) -> Vector:
         alphas = [gamma * path.alphas[k] for gamma in self.recipe.gammas]
         refits = self._timed(shared, lambda own: relaxed(task, path._sparse_coef(k), alphas, own))
         missing = (0, len(alphas) - len(refits))
@@ -140,7 +154,7 @@ class Resampling:
         self.length = 0
         stays_open = len(folds) * len(recipes) <= MOST_OPEN_PATHS
         self._shared = _Shared(task, collector, controls, stays_open)
-        self._n_jobs = n_jobs if task.design.local else 1  # each fit has the whole cluster
+        self._n_jobs = n_jobs
 
     def advance(self, grids: Vector) -> None:
         """Go on through a row of alphas for each recipe."""
@@ -149,7 +163,8 @@ class Resampling:
             for own, alphas in zip(self.paths, grids, strict=True)
             for path in own
         ]
-        advanced = iter(run_all(FoldPath.advance, jobs, self._n_jobs, self._default_workers))
+        controls = self._shared.controls
+        advanced = iter(run_folds(FoldPath.advance, jobs, self.task, controls, self._n_jobs))
         self.paths = [[next(advanced) for _ in own] for own in self.paths]
         self.length += grids.shape[1]
 
@@ -168,14 +183,21 @@ class Resampling:
     def close(self) -> None:
         """Free what the paths keep for further alphas."""
         for path in chain(*self.paths):
-            path.continuation.close()
+            path.close()
 
-    @property
-    def _default_workers(self) -> int | None:
-        # Many targets fill the cores by themselves. Reports, and draws from the caller's generator,
-        # keep their order unless n_jobs says otherwise.
-        controls = self._shared.controls
-        seeded = isinstance(controls.random_state, int | None)
-        ordered = controls.callback or controls.verbose or not seeded
-        small = self.task.design.entries < LEAST_ENTRIES_FOR_THREADS
-        return 1 if self.task.many_targets or ordered or small else None
+
+def run_folds(
+    function: Callable[..., Result],
+    jobs: Sequence[tuple[Any, ...]],
+    task: Task,
+    controls: Controls,
+    n_jobs: int | None,
+) -> list[Result]:
+    """``[function(*job) for job in jobs]``, where each job fits the task on some of its rows."""
+    # Many targets fill the cores by themselves. Reports, and draws from the caller's generator,
+    # keep their order unless n_jobs says otherwise.
+    seeded = isinstance(controls.random_state, int | None)
+    ordered = controls.callback or controls.verbose or not seeded
+    small = task.design.entries < LEAST_ENTRIES_FOR_THREADS
+    n_jobs = n_jobs if task.design.local else 1  # each fit has the whole cluster
+    return run_all(function, jobs, n_jobs, 1 if task.many_targets or ordered or small else None)

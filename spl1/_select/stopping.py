@@ -3,6 +3,8 @@
 Scores have the shape (falling alphas, folds), and higher is better.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spl1._runtime.typing import Vector
@@ -29,7 +31,7 @@ MANY_NONZEROS = 20  # more than the few columns that may be in large units
 
 
 def next_stretch(
-    scores: Vector, sizes: Vector, patience: int, norm_ratio: float, regression: bool
+    scores: Vector, sizes: Vector, patience: int, norm_ratio: Callable[[], float], regression: bool
 ) -> int:
     """How many more alphas to score before looking again. Zero ends the search.
 
@@ -38,6 +40,7 @@ def next_stretch(
     sizes : the mean number of nonzeros, and their mean L1 norm, at each alpha.
     patience : the alphas that must follow the best before the score counts as having turned.
     norm_ratio : the least norm of a column that no model uses yet, over the largest of any column.
+        It takes a pass over X, and most searches end without it.
     regression : whether the score is of numbers, where a small error can be much smaller still.
     """
     means = mean_and_error(scores)[0]
@@ -63,8 +66,7 @@ def next_stretch(
             scale = np.clip(abs(means[best]), LEAST_UNEXPLAINED * scale, scale)
         improving = recent_gain > PLATEAU_SHARE * scale
         # A column in smaller units enters at an alpha that is smaller in proportion.
-        untried = not grown and depth > DEFAULT_MIN_RATIO * norm_ratio
-        if not (improving or untried):
+        if not improving and (grown or depth <= DEFAULT_MIN_RATIO * norm_ratio()):
             return 0
     limit = DEFAULT_COUNT if len(means) < DEFAULT_COUNT else MOST_ALPHAS
     return min(_steps_past_peak(means, since, patience), limit - len(means))

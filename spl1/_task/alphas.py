@@ -9,6 +9,8 @@ from spl1._runtime.typing import Vector
 from spl1._validation import arguments as check
 from spl1._validation.limits import MOST_ALPHAS, check_limit
 
+RIDGE_L1_RATIO = 1e-3  # ridge has no alpha_max, so its grids start at this l1 ratio's, as in glmnet
+
 
 class Grid(NamedTuple):
     """Falling alphas, which are in units of `alpha_max` if `relative`."""

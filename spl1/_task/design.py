@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from spl1._encoders import Encoding
 from spl1._matrix import Matrix, MatrixView, as_matrix, wide
 from spl1._matrix.kronecker import KroneckerEye
 from spl1._matrix.layouts import ByColumns, ByRows
@@ -20,18 +21,20 @@ class Design:
 
     Attributes
     ----------
-    X : as it was given, for the caller's splitters and scorers.
+    X : as it was given or encoded, for the caller's splitters and scorers.
     matrix : a `Matrix`, or for Dask's arrays and frames a `DistributedMatrix`.
     shape : that of X.
     used : the columns of X that `matrix` has, unless it has them all.
     labels : those of the columns, if X was a data frame.
+    encoding : what made X of that frame, if it had levels.
     """
 
     X: Any
     matrix: Any
     shape: tuple[int, int]
     used: Columns | None
-    labels: frames.Labels
+    labels: frames.Labels = None
+    encoding: Encoding | None = None
 
     @property
     def local(self) -> bool:
@@ -79,12 +82,12 @@ class Design:
         return X.astype(float, copy=False) if sp.issparse(X) else X
 
 
-def design_of(X: Any, labels: frames.Labels, may_drop_columns: bool) -> Design:
+def design_of(X: Any, may_drop_columns: bool) -> Design:
     if check.is_dask(X):
         from spl1.distributed._matrix import DistributedMatrix
 
         remote = DistributedMatrix(X)
-        return Design(X, remote, remote.shape, None, labels)
+        return Design(X, remote, remote.shape, None)
     matrix = as_matrix(X)
     shape = matrix.shape
     if 0 in shape:
@@ -92,4 +95,4 @@ def design_of(X: Any, labels: frames.Labels, may_drop_columns: bool) -> Design:
     used = None
     if may_drop_columns:
         matrix, used = wide.drop_empty_columns(matrix)
-    return Design(X, matrix, shape, used, labels)
+    return Design(X, matrix, shape, used)

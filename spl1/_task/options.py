@@ -40,6 +40,27 @@ class ObjectiveOptions:
         """The options with each pandas Series in the order of these columns of X."""
         return replace(self, **frames.options_by_position(vars(self), columns))
 
+    def for_levels(self, sources: Columns, columns: int) -> "ObjectiveOptions":
+        """The options of a frame's columns, repeated for the encoded ones of these `sources`."""
+
+        def repeated(name: str, values: Any) -> Any:
+            if not np.ndim(values):
+                return values
+            array = np.asarray(values)
+            if array.ndim != 2 or array.shape[1] != columns:  # else it has a row for each class
+                array = check.one_for_each(name, array, columns, "columns of X")
+            return array[..., sources]
+
+        changes: dict[str, Any] = {}
+        if self.groups is not None:
+            labels = check.checked_labels("groups", self.groups, columns, "columns of X")
+            changes["groups"] = labels[sources]
+        else:
+            changes["penalty_weights"] = repeated("penalty_weights", self.penalty_weights)
+        if isinstance(self.bounds, tuple | list | np.ndarray):
+            changes["bounds"] = tuple(repeated("bounds", side) for side in self.bounds)
+        return replace(self, **changes)
+
     def treats_columns_alike(self) -> bool:
         """Whether an empty column is sure to get a zero, and needs no option of its own."""
         if self.groups is not None or np.ndim(self.penalty_weights):
@@ -79,6 +100,26 @@ class PenaltyOptions:
         asked = {"groups": self.labels, "bounds": self.bounds}
         return {name for name, option in asked.items() if option is not None}
 
+    def has_penalised_columns(self) -> bool:
+        """Whether any column is neither free nor left out."""
+        weights = np.ones(self.columns) if self.weights is None else self.weights
+        weights = weights if self.labels is None else weights[self.labels]
+        return bool((weights if self.left_out is None else weights[~self.left_out]).any())
+
+    def adaptive(self, squares: Vector) -> "PenaltyOptions":
+        """Each weight over the norm of its coefficients, given each column's sum of squares.
+
+        A penalised column or group whose norm is zero is left out.
+        """
+        norms = np.sqrt(squares if self.labels is None else np.bincount(self.labels, squares))
+        weights = np.ones(len(norms)) if self.weights is None else self.weights
+        left_out = (norms == 0) & (weights > 0)
+        return replace(
+            self,
+            weights=weights / np.where(norms > 0, norms, 1),
+            left_out=left_out if self.labels is None else left_out[self.labels],
+        )
+
     def penalty(
         self,
         outputs: tuple[int, ...],
@@ -113,7 +154,12 @@ def checked_penalty(
         names, labels = np.unique(given, return_inverse=True)
         weights = np.ones(len(names))
         owners = len(names), "groups"
-    if options.penalty_weights is not None:
+    if isinstance(options.penalty_weights, str):
+        check.checked_choice(
+            "penalty_weights, as a string,", options.penalty_weights, ["sqrt_size"]
+        )
+        weights = None if labels is None else np.sqrt(np.bincount(labels))
+    elif options.penalty_weights is not None:
         given = check.as_floats("penalty_weights", options.penalty_weights)
         weights = check.checked_weights(
             "penalty_weights", np.where(given == np.inf, 1, given), *owners

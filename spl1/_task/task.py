@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from spl1._datafits.target_table import checked_target_rows
 from spl1._datafits.targets import NO_WEIGHT, Rows
+from spl1._encoders import learn_encoding
 from spl1._families import Family, family_of
 from spl1._lazy import collected
 from spl1._runtime.typing import Vector
@@ -55,6 +56,10 @@ class Task:
 
     def with_l1_ratio(self, l1_ratio: float) -> "Task":
         return replace(self, penalty=replace(self.penalty, l1_ratio=l1_ratio))
+
+    def without_names(self) -> "Task":
+        """The same, whose models take the rows of `design.X` and not those of a data frame."""
+        return replace(self, design=replace(self.design, labels=None, encoding=None))
 
     def for_many_fits(self) -> "Task":
         """The same with X checked and held by columns, and with its rows in this process."""
@@ -121,11 +126,16 @@ def checked_task(
     many_targets = family.is_many_targets(y)
     if multi_task:
         family.of_each_target()
-    frames.check_quantities(X)
     frames.check_row_order(X, y, sample_weight=options.sample_weight, offset=options.offset)
     labels = frames.column_labels(X)
     options = options.in_order_of(labels)
-    design = design_of(convert(X) if convert else X, labels, options.treats_columns_alike())
+    encoding = None
+    if labels and frames.has_levels(X):
+        encoding, X = learn_encoding(X)
+        options = options.for_levels(encoding.sources(), len(labels))
+    frames.check_quantities(X)
+    design = design_of(convert(X) if convert else X, options.treats_columns_alike())
+    design = replace(design, labels=labels, encoding=encoding)
     width = design.matrix.shape[1]  # without the empty columns of a very wide X
     if multi_task and many_targets and options.groups is None:
         options = replace(options, groups=np.arange(width))

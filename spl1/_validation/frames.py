@@ -33,32 +33,49 @@ def column_labels(X: Any) -> Labels:
     return None if frame is None else tuple(frame.columns)
 
 
+def has_levels(X: Any) -> bool:
+    """Whether X is a frame in memory with categories, or with strings that are not all numbers."""
+    if is_pandas(X, "DataFrame"):
+        kinds = X.dtypes.tolist()
+        objects = (X.iloc[:, k] for k, dtype in enumerate(kinds) if dtype.kind in "OSU")
+        return any(map(_is_codes, kinds)) or not all(map(_are_numbers, objects))
+    if (frame := _as_frame(X)) is None:
+        return False
+    import narwhals
+
+    strings = (frame[name] for name, dtype in frame.schema.items() if dtype == narwhals.String)
+    codes = narwhals.Categorical, narwhals.Enum
+    return any(dtype in codes for dtype in frame.schema.values()) or not all(
+        map(_are_numbers, strings)
+    )
+
+
+def _are_numbers(column: Any) -> bool:
+    try:
+        column.to_numpy().astype(float)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def check_quantities(X: Any) -> None:
     """Refuse codes and times, which might pass for numbers."""
     is_objects = isinstance(X, np.ndarray) and X.dtype == object
     if is_objects and {np.datetime64, np.timedelta64} & set(map(type, X.flat)):
         raise ValueError("X holds dates, durations or NaT: convert them to floats")
-    if _is_like_pandas(X):
-        wrong = [name for name, dtype in X.dtypes.items() if _is_no_quantity(dtype)]
-    elif (frame := _as_frame(X)) is not None:
-        import narwhals
-
-        codes = narwhals.Categorical, narwhals.Enum
-        wrong = [name for name, dtype in frame.schema.items() if isinstance(dtype, codes)]
-    else:
-        return
-    if wrong:
+    kinds = X.dtypes.items() if _is_like_pandas(X) else ()
+    if wrong := [name for name, dtype in kinds if dtype.kind in "mM" or _is_codes(dtype)]:
         raise ValueError(
-            f"X has categories or times in the columns {reprlib.repr(wrong)}: give each category a "
-            "column of its own, as OneHotEncoder does, or convert quantities to floats"
+            f"X has times, or in a Dask frame categories, in the columns {reprlib.repr(wrong)}: "
+            "convert quantities to floats, and give each category a column of its own"
         )
 
 
-def _is_no_quantity(dtype: Any) -> bool:
+def _is_codes(dtype: Any) -> bool:
     """Categories that are floats or booleans stand for their values."""
     if is_pandas(dtype, "CategoricalDtype"):
         return dtype.categories.dtype.kind not in "fb"
-    return dtype.kind in "mM" or str(dtype).startswith("dictionary")
+    return dtype.kind == "O" and str(dtype).startswith("dictionary")
 
 
 def _is_like_pandas(X: Any) -> bool:

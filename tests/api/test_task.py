@@ -26,19 +26,15 @@ def table_of(library, columns):
 
 
 @pytest.mark.parametrize("fit", FITS)
-@pytest.mark.parametrize(
-    "column", [pd.Categorical(CODES), pd.Categorical(CODES.astype(str)), pd.to_timedelta(CODES)]
-)
-def test_codes_and_times_are_not_quantities(fit, column):
+@pytest.mark.parametrize("town", [1.0, "York"])
+@pytest.mark.parametrize("column", [pd.to_timedelta(CODES), pd.to_datetime(CODES).date])
+def test_times_are_neither_quantities_nor_levels(fit, town, column):
     with pytest.raises(ValueError, match="'region'"):
-        fit(FRAME.assign(region=column), Y)
+        fit(FRAME.assign(region=column, town=town), Y)
 
 
 @pytest.mark.parametrize("fit", FITS)
-def test_nor_are_they_in_other_containers(fit):
-    codes = pytest.importorskip("pyarrow").array(CODES).dictionary_encode()
-    with pytest.raises(ValueError, match="'region'"):
-        fit(table_of("pyarrow", {"a": X[:, 0], "region": codes}), Y)
+def test_nor_are_they_among_objects(fit):
     objects = X.astype(object)
     objects[3, 0] = np.timedelta64("NaT")
     with pytest.raises(ValueError, match="NaT"):

@@ -20,7 +20,6 @@ from sklearn.pipeline import make_pipeline
 
 import spl1
 from spl1._encoders import Encoding, learn_encoding
-from spl1._encoders.parts import Indicators, Terms
 
 RNG = np.random.default_rng(0)
 WORDS = ["good", "Bad", "not", "a", "film,", "(so)", "don't", "--", "x2", "GOOD!"]
@@ -225,16 +224,15 @@ def test_a_pruned_encoding_gives_the_same_bits_after_json(learnt, share):
     assert loaded == pruned
     assert loaded.names() == [encoding.names()[k] for k in kept]
     assert_array_equal(loaded.sources(), encoding.sources()[kept])
-    needed = pa.table(COLUMNS).select(loaded.inputs() or ["age"])
+    needed = pa.table(COLUMNS).select(list(loaded.inputs()) or ["age"])
     assert_array_equal(loaded.transform(needed).toarray(), X.toarray()[:, kept])
 
 
 def test_sources_and_inputs(learnt):
     encoding, _ = learnt
-    for name, places in zip(encoding.names(), encoding.sources(), strict=True):
-        columns = [part.partition("=")[0] for part in name.split(" & ")]
-        assert [encoding.columns[k] for k in places] == [columns[0], columns[-1]]
-    assert encoding.inputs(Terms, Indicators) == ["fuel", "note", "town"]
+    for name, place in zip(encoding.names(), encoding.sources(), strict=True):
+        assert encoding.columns[place] == name.partition("=")[0]
+    assert [name for name, text in encoding.inputs().items() if text] == ["fuel", "note", "town"]
     for wrong in [1, 0], [-1], [encoding.width]:
         with pytest.raises(ValueError, match="must rise"):
             encoding.pruned(wrong)

@@ -136,8 +136,3 @@ def test_a_fit_does_not_import_pandas():
     fit = "spl1.solve([[0], [1]], [0, 1], 0.1).predict([[2]])"
     code = f"import spl1, sys; {fit}; assert 'pandas' not in sys.modules"
     subprocess.run([sys.executable, "-P", "-c", code], check=True)
-
-
-def test_a_column_of_text_is_named():
-    with pytest.raises(ValueError, match="'town'"):
-        spl1.solve(FRAME.assign(town="York"), Y, 0.1)

@@ -161,7 +161,8 @@ def test_rows_that_are_drawn_twice_count_twice():
     [
         ({"scoring": f1_score}, "scoring.*metric"),
         ({"scoring": "neg_log_loss", "loss": "squared_hinge"}, "needs predict_proba"),
-        ({"cv": np.arange(120) % 5}, "cv must give pairs.*PredefinedSplit"),
+        ({"cv": np.arange(7) % 5}, "cv has shape .7,., but needs one entry for each"),
+        ({"cv": [1] * 120}, "same fold number"),
         ({"cv": [([0, 500], [1])]}, "cv must give pairs"),
         ({"cv": 2.5}, "cv must give pairs"),
         ({"cv": 10**9}, "cv has 1,000,000,000 folds, and the limit"),

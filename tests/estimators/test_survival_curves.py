@@ -76,7 +76,7 @@ def test_only_coxs_model_has_curves():
         model.predict_survival(X, [1, np.nan])
 
 
-def test_a_model_file_predicts_hazards_and_says_that_it_has_no_curves(tmp_path, capsys):
+def test_a_model_file_predicts_hazards_and_curves(tmp_path, capsys):
     model = spl1.Lasso(loss=Cox("efron")).fit(X[:, :1], Y)
     spl1.save(model, tmp_path / "model", base=1)
     (tmp_path / "rows.svm").write_text("3 1:2\n4 1:0\n")
@@ -84,5 +84,9 @@ def test_a_model_file_predicts_hazards_and_says_that_it_has_no_curves(tmp_path, 
     printed = capsys.readouterr()
     assert_allclose(np.array(printed.out.split(), float), model.predict([[2], [0]]), rtol=1e-5)
     assert not printed.err  # the labels are no survival times, so there is no score
+    arguments = X[:, :1], TIMES, Y["stratum"]
+    curves = spl1.load(tmp_path / "model").predict_survival(*arguments)
+    assert_allclose(curves, model.predict_survival(*arguments), rtol=0)
+    model._baseline = None  # as in a file of format 2
     with pytest.raises(ValueError, match="without its baseline hazard"):
-        spl1.load(tmp_path / "model").predict_survival(X[:, :1], TIMES, 0)
+        model.predict_survival(*arguments)

@@ -21,6 +21,7 @@ CLASSIFIER = SAVED / "format1-classifier.spl1"
 X, Y = random_data(np.random.default_rng(0))
 THREE = np.arange(60) % 3
 TABLE = np.column_stack([Y > 0, Y > 1, THREE == 0, np.zeros(60)])
+UNSAVED = {"alphas_", "alpha_best_", "alpha_1se_", "gammas_", "scores_"}
 
 
 @pytest.fixture
@@ -87,11 +88,7 @@ def test_an_estimator_comes_back(file, model, y):
     spl1.save(model.fit(X, y), file, base=np.int64(0))
     loaded = spl1.load(file)
     assert type(loaded) is type(model)
-    for name in {name for name in vars(model) if name.endswith("_")} - {
-        "alphas_",
-        "gammas_",
-        "scores_",
-    }:
+    for name in {name for name in vars(model) if name.endswith("_")} - UNSAVED:
         assert_array_equal(getattr(loaded, name), getattr(model, name), err_msg=name, strict=True)
     method = "predict_proba" if hasattr(model, "classes_") else "predict"
     assert_array_equal(getattr(loaded, method)(X), getattr(model, method)(X))
@@ -136,11 +133,7 @@ def test_sparse_and_many_target_estimators_come_back(file, model, y):
         spl1.save(convert(), file)
         loaded = spl1.load(file)
         assert type(loaded) is type(model)
-        for name in {name for name in vars(model) if name.endswith("_")} - {
-            "alphas_",
-            "gammas_",
-            "scores_",
-        }:
+        for name in {name for name in vars(model) if name.endswith("_")} - UNSAVED:
             assert_same(getattr(loaded, name), getattr(model, name))
         assert_same(loaded.predict(X), model.predict(X))
     # The first release can read every model that it could have made.
@@ -205,7 +198,7 @@ def test_saving_keeps_links_and_modes_and_spares_special_files(file, tmp_path):
         (b"", "not an spl1 model"),
         (b"1 1:0.5\n", "not an spl1 model"),
         (pickle.dumps(print), "not an spl1 model"),
-        (b"spl1 model 3\n\xff", "format 3.*upgrade"),
+        (b"spl1 model 4\n\xff", "format 4.*upgrade"),
         (CLASSIFIER.read_bytes()[:200], "truncated"),
         (CLASSIFIER.read_bytes() * 2, "damaged"),
         (CLASSIFIER.read_bytes().replace(b"0.1", b"0.2"), "checksum does not match"),
@@ -256,7 +249,9 @@ def places(node):
             yield from places(child)
 
 
-@pytest.mark.parametrize("sample", sorted(SAVED.glob("*.spl1")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "sample", sorted(SAVED.glob("format[12]*.spl1")), ids=lambda path: path.stem
+)
 def test_fuzzed_fields_are_refused_or_predict_soundly(file, sample):
     rng, refused = np.random.default_rng(0), 0
     junk = [

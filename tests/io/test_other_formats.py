@@ -59,8 +59,8 @@ FILES = {
     "zip": (written(write_zip, "train.svm"), "unpacked first"),
     "tar": (written(write_tar), "unpacked first"),
     "binary": (np.random.default_rng(0).bytes(2000), "binary"),
-    "text": (b"spam\tclaim your prize\nham\tlunch at 12:30 today\n", "TfidfVectorizer"),
-    "text after numbers": (b"1 claim your prize\n0 lunch, at noon\n", "TfidfVectorizer"),
+    "text": (b"spam\tclaim your prize\nham\tlunch at 12:30 today\n", "--target.*Encoder"),
+    "text after numbers": (b"1 claim your prize\n0 lunch, at noon\n", "--target.*Encoder"),
     "model": (b"spl1 model 1\n{}\n", "saved model"),
 }
 

@@ -1,0 +1,92 @@
+"""The columns of a table in the roles that the options give them. It needs the extra "tables"."""
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+import spl1
+from spl1._encoders import Encoding
+from spl1._encoders.parts import Indicators, Number, Terms
+from spl1._io.tables import read_table
+
+KINDS = {Number: "numbers", Indicators: "categories", Terms: "text"}
+MOST_NAMED = 8  # columns of each kind, in the report
+
+
+class TrainingTable(NamedTuple):
+    X: sp.csr_array
+    y: NDArray[Any]
+    weights: NDArray[Any] | None
+    encoder: Any
+
+
+def training_table(options: Namespace) -> TrainingTable:
+    roles = [options.target, options.event, options.start, options.stratum, options.weight]
+    others = [name for name in roles if name is not None] + options.ignore
+    strings = options.text + options.categorical
+    if repeated := [name for name in others + strings if (others + strings).count(name) > 1]:
+        raise ValueError(f"the column {repeated[0]!r} is named twice: give it one role")
+    table = read_table(options.data, others + strings, strings=strings + options.ignore)
+
+    def column(name: str | None, numbers: bool = True) -> Any:
+        return None if name is None else _complete(table, name, numbers)
+
+    y = column(options.target, numbers=options.event is not None)
+    if options.event is not None:
+        stratum = column(options.stratum, numbers=False)
+        y = spl1.survival(y, column(options.event), column(options.start), stratum)
+    weights = column(options.weight)
+    table = table.drop_columns(others)
+    if not table.num_columns:
+        raise ValueError(f"{options.data}: there is no column to predict {options.target!r} from")
+    for name in options.categorical:
+        table = table.set_column(
+            table.column_names.index(name), name, table[name].dictionary_encode()
+        )
+    encoder = spl1.Encoder(options.text or None, options.ngrams or 1, options.interactions or 1)
+    return TrainingTable(encoder.fit_transform(table), y, weights, encoder)
+
+
+def new_table(options: Namespace, encoding: Encoding, text_labels: bool) -> tuple[Any, Any]:
+    """X under the encoding, and y if the options name it. Other columns are not even judged."""
+    inputs = encoding.inputs()
+    if encoding.columns is None:  # it was learnt from a list of documents
+        if options.text is None:
+            raise ValueError("the model takes documents: name their column with --text")
+        inputs = {options.text: True}
+    if options.target is not None:
+        inputs[options.target] = text_labels
+    strings = [name for name in inputs if inputs[name]]
+    table = read_table(options.data, inputs, strings=strings, others=False)
+    X = encoding.transform(table[options.text] if encoding.columns is None else table)
+    if options.target is None:
+        return X, None
+    return X, _complete(table, options.target, numbers=not text_labels)
+
+
+def describe(encoding: Encoding) -> list[tuple[str, str]]:
+    """Which columns were taken for what."""
+    lines = []
+    for kind, topic in KINDS.items():
+        parts = [part for part in encoding.parts if type(part) is kind and len(part.columns) == 1]
+        names = [part.columns[0] + f" ({len(part):,})" * (kind is not Number) for part in parts]
+        if len(names) > MOST_NAMED:
+            names[MOST_NAMED:] = [f"and {len(names) - MOST_NAMED:,} more"]
+        if names:
+            lines.append((topic, ", ".join(names)))
+    return lines
+
+
+def _complete(table: Any, name: str, numbers: bool) -> NDArray[Any]:
+    values = table[name].to_pylist()
+    if None in values:
+        row = values.index(None) + 1
+        raise ValueError(f"column {name!r}, row {row}: the value is missing. Drop such rows.")
+    if not isinstance(values[0], str):
+        return np.array(values)
+    if numbers:
+        raise ValueError(f"column {name!r} must hold numbers, but has {values[0]!r}")
+    return np.array(values, object)
