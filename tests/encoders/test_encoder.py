@@ -126,7 +126,7 @@ def test_a_doubtful_column_is_refused_by_name(values, cause):
 @pytest.mark.parametrize("min_count", [1, 3])
 @pytest.mark.parametrize("ngrams", [1, 2, 4])
 def test_weights_of_terms(ngrams, min_count):
-    options = {"token_pattern": r"\w+", "ngram_range": (1, ngrams)}
+    options = {"token_pattern": r"\w+(?:'\w+)*", "ngram_range": (1, ngrams)}
     counter = CountVectorizer(min_df=min_count, **options)
     tfidf = TfidfTransformer(sublinear_tf=True, norm=None).fit(counter.fit_transform(TEXTS[:40]))
     encoder = spl1.Encoder(ngrams=ngrams, min_count=min_count)
@@ -146,6 +146,7 @@ def test_weights_of_terms(ngrams, min_count):
     ("text", "words"),
     [
         ("Привет, МИР!", ["мир", "привет"]),
+        ("'It\u2019s' ' it's l'eau dogs'", ["dogs", "it's", "l'eau"]),
         ("हिन्दी भाषा।", ["भाषा", "हिन्दी"]),
         ("می\u200cروم", ["می\u200cروم"]),
         ("Cafe\u0301 caf\u00e9\u00a0\ufb01n", ["café", "fin"]),
