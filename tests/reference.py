@@ -83,7 +83,7 @@ def cox_loss(y, z, weights, loss="cox"):
     total = -(survival_columns(y)[1] * weights) @ z
     saturated = 0
     for deaths, shares, least in cox_terms(y, weights, loss):
-        total += deaths * special.logsumexp(z[shares > 0], b=shares[shares > 0])
+        total += deaths * np.logaddexp.reduce(z[shares > 0] + np.log(shares[shares > 0]))
         saturated += deaths * np.log(least)
     return (total - min(saturated, 0)) / weights.sum()
 
@@ -187,9 +187,7 @@ class Reference:
         b = cp.Variable() if self.fit_intercept else cp.Constant(0)
         z, seen = self.X @ w + b + self.offset, cp.multiply(self.scale, w)
         losses = self._cvxpy_losses(z)
-        column_weights = np.zeros(len(self.scale))
-        for weight, group in zip(self.weights, self.members, strict=True):
-            column_weights[group] = weight
+        column_weights = self.column_weights()
         norms = cp.abs(seen)
         if any(len(group) > 1 for group in self.members):
             norms, weights = (
@@ -201,8 +199,15 @@ class Reference:
         penalty = self.l1_ratio * (np.asarray(weights) @ norms)
         if self.group_l1:
             penalty = (1 - self.group_l1) * penalty + self.l1_ratio * self.group_l1 * cp.norm1(seen)
-        penalty += (1 - self.l1_ratio) / 2 * (column_weights @ cp.square(seen))
+        if self.l1_ratio < 1:
+            penalty += (1 - self.l1_ratio) / 2 * (column_weights @ cp.square(seen))
         return self.minimiser(w, losses, penalty), float(b.value)
+
+    def column_weights(self):
+        weights = np.zeros(len(self.scale))
+        for weight, group in zip(self.weights, self.members, strict=True):
+            weights[group] = weight
+        return weights
 
     def _cvxpy_losses(self, z):
         """Each row's, up to a constant. The Cox loss is spread evenly over the rows."""
@@ -259,12 +264,17 @@ class ManyOutputs(Reference):
         return self.shares[kept] @ losses + self.alpha * penalty
 
     def _penalty(self, seen, norm):
-        order = self.order if self.grouped else 1
-        total = self.l1_ratio * self.group_l1 * norm(seen, 1)
-        for weight, group in zip(self.weights, self.members, strict=True):
-            total += weight * self.l1_ratio * (1 - self.group_l1) * norm(seen[group], order)
-            if self.l1_ratio < 1:
-                total += weight * (1 - self.l1_ratio) / 2 * norm(seen[group], 2) ** 2
+        weights = sp.diags_array(self.column_weights(), format="csr")
+        if self.grouped:
+            each = zip(self.weights, self.members, strict=True)
+            norms = sum(weight * norm(seen[group], self.order) for weight, group in each)
+        else:
+            norms = norm(weights @ seen, 1)
+        total = self.l1_ratio * (1 - self.group_l1) * norms
+        if self.group_l1:
+            total += self.l1_ratio * self.group_l1 * norm(seen, 1)
+        if self.l1_ratio < 1:
+            total += (1 - self.l1_ratio) / 2 * norm(weights.sqrt() @ seen, 2) ** 2
         return total
 
     def _cvxpy_solution(self):

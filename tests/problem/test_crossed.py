@@ -110,7 +110,10 @@ class Trial:
         threads = THREADS.limit(limits=int(self.rng.integers(1, 3)), user_api="openmp")
         with threads, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", spl1.ConvergenceWarning)
-            result = function(X, self.y, alpha, tol=tol, **controls, **self.options)
+            y = self.y.copy()
+            result = function(X, y, alpha, tol=tol, **controls, **self.options)
+        assert np.array_equal(X.toarray() if sp.issparse(X) else X, self.X)
+        assert np.array_equal(y, self.y)
         fits = [result] if function is spl1.solve else list(result)
         call = f"{function.__name__}, {tol=}, {controls}"
         assert len(fits) == np.size(alpha), call
@@ -136,9 +139,17 @@ class Trial:
             self.run(spl1.solve, last, tol)
         self.run(spl1.path, self.alphas, 1e-8, max_iter=int(self.rng.integers(4)))
         self.run(spl1.path, self.alphas, self.rng.choice([0.1, 1e-2]))
+        self.run(spl1.path, self.alphas[:4], 1e-3, callback=lambda record: None)
         self.run(spl1.path, self.alphas, 1e-4)
         finest = self.run(spl1.path, self.alphas, 1e-8)
         self.run(spl1.solve, self.alphas[2], 1e-3, init=finest[-1])  # back up the path
+
+    def assert_zero_above_alpha_max(self):
+        options = self.options
+        if options.get("l1_ratio") != 0 and "bounds" not in options:
+            top = spl1.alpha_max(self.X, self.y, **options)
+            fit = spl1.solve(self.X, self.y, 1.001 * top or 1, tol=1e-8, **options)
+            assert not fit.coef[..., self.reference.column_weights() > 0].any()
 
     def assert_no_bound_is_false(self):
         for alpha, bounds in self.proved.items():
@@ -154,6 +165,7 @@ def test_no_gap_passes_an_independent_optimum(seed):
     last = trial.alphas[-1]
     trial.attained[last] = min(trial.attained[last], trial.reference_at(last).optimum())
     trial.assert_no_bound_is_false()
+    trial.assert_zero_above_alpha_max()
 
 
 @pytest.mark.parametrize(
