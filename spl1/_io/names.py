@@ -43,9 +43,8 @@ def local_matches(pattern: str) -> list[str]:
 
 def open_local(name: str) -> BufferedReader:
     """Open a file. If there is none, the error says where a URL or a pattern would work."""
-    if (is_url(name) or glob.has_magic(name) or redacted(name) != name) and not os.path.exists(
-        name
-    ):
+    is_plain = not is_url(name) and not glob.has_magic(name) and redacted(name) == name
+    if not is_plain and not os.path.exists(name):
         cause = (
             "No such file. URLs and patterns are read by spl1.distributed.read_svmlight, or by "
             "'spl1 fit' and 'spl1 path' with --memory or --cluster"

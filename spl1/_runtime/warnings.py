@@ -3,13 +3,12 @@
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 Held = list[tuple[str, type[Warning]]]
 
@@ -74,7 +73,9 @@ class _Diversion:
                 self.stack.close()
 
 
-def _hold_or_show(show: Any, message: Any, category: type[Warning], *place: Any) -> None:
+def _hold_or_show(
+    show: Callable[..., None], message: Warning | str, category: type[Warning], *place: object
+) -> None:
     if (held := _held.get()) is None:
         show(message, category, *place)
     else:

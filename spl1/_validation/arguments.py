@@ -4,13 +4,16 @@ import math
 import numbers
 import sys
 from collections.abc import Collection, Set
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spl1._runtime.typing import Vector
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 NAT_AS_FLOAT = -(2.0**63)  # what NumPy makes of a missing date or duration
 _COLLECTIONS = (
@@ -23,7 +26,7 @@ def is_dask_array(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
-def is_dask_frame(value: Any) -> bool:
+def is_dask_frame(value: object) -> TypeGuard["dd.DataFrame | dd.Series"]:
     """Whether it is a DataFrame or Series of Dask's."""
     module = sys.modules.get("dask.dataframe")
     return any(isinstance(value, getattr(module, kind, ())) for kind in ("DataFrame", "Series"))

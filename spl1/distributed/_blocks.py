@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from spl1._kernels.runtime.indices import union
 from spl1._matrix import Matrix, as_matrix
-from spl1._matrix.layouts import ByRows
+from spl1._matrix.layouts import ByColumns, ByRows
 from spl1._matrix.wide import on_used_columns
 from spl1._runtime.typing import Columns, Vector
 from spl1.distributed._answers import Moments, SparseTable
@@ -27,6 +27,7 @@ from spl1.distributed._answers import Moments, SparseTable
 WIDE = 2**18
 
 Chunk: TypeAlias = np.ndarray | sp.sparray | sp.spmatrix
+Chosen: TypeAlias = Columns | slice  # some of a vector's entries, or all without a copy
 Span = tuple[int, int]  # a block's first row, and the row after its last
 
 
@@ -97,9 +98,10 @@ def readable(chunk: Chunk) -> Held:
 
 def by_rows(chunk: Chunk) -> ByRows:
     """A chunk as CSR or in C order, whose entries are checked by its first product."""
-    matrix: Any = as_matrix(chunk)
+    matrix = as_matrix(chunk)
     if isinstance(matrix, ByRows):
         return matrix
+    assert isinstance(matrix, ByColumns)
     matrix.validate()  # scipy trusts the indices
     return ByRows(matrix.source.tocsr() if matrix.sparse else np.ascontiguousarray(matrix.source))
 
@@ -135,25 +137,28 @@ class Block:
 
     def __init__(self, held: Held) -> None:
         source = held.source if isinstance(held, Narrow) else held
-        self.columns: Any = held.columns if isinstance(held, Narrow) else None
+        self.columns = held.columns if isinstance(held, Narrow) else None
         # A block that was moved or spilled may come back unaligned, or in another order.
         self.source = by_rows(source).source
         # With norms it is not checked again. Their values matter only to a cache that lasts.
         self.matrix = ByRows(self.source, np.broadcast_to(1.0, source.shape[1]))
 
-    def find(self, columns: Columns | None) -> tuple[Any, Any]:
+    def find(self, columns: Columns | None) -> tuple[Chosen, Chosen]:
         """Indices of the columns that it has: among those asked for, and among its own."""
+        if columns is not None:
+            return self.find_some(columns)
+        return slice(None) if self.columns is None else self.columns, slice(None)
+
+    def find_some(self, columns: Columns) -> tuple[Chosen, Columns]:
         if self.columns is None:
-            return slice(None), slice(None) if columns is None else columns
-        if columns is None:
-            return self.columns, slice(None)
+            return slice(None), columns
         own = self.columns.searchsorted(columns).clip(max=len(self.columns) - 1)
         at = np.flatnonzero(self.columns[own] == columns)
         return at, own[at]
 
     def places(self, columns: Columns) -> NDArray[np.int32]:
         """For each of its columns, the place among these, or -1."""
-        at, own = self.find(columns)
+        at, own = self.find_some(columns)
         places = np.full(self.source.shape[1], -1, np.int32)
         places[own] = np.arange(len(columns))[at]
         return places
@@ -184,8 +189,8 @@ class Shard(Matrix):
     @cached_property
     def occupied(self) -> Columns | None:
         """Columns outside which it has no entry, or None for all."""
-        own = [block.columns for block in self.blocks]
-        return None if any(columns is None for columns in own) else reduce(union, own)
+        own = [block.columns for block in self.blocks if block.columns is not None]
+        return reduce(union, own) if len(own) == len(self.blocks) else None
 
     @property
     def norms(self) -> Vector:
@@ -196,7 +201,9 @@ class Shard(Matrix):
 
     def matvec(self, values: Vector, columns: Columns | None = None) -> Vector:
         product = np.zeros(self.shape[0])
-        for block, rows in self if values.any() else ():
+        if not values.any():
+            return product
+        for block, rows in self:
             at, own = block.find(columns)
             spread = np.zeros(block.source.shape[1])
             spread[own] = values[at]
@@ -219,11 +226,11 @@ class Shard(Matrix):
 
         def of_block(block: Block, rows: slice) -> Moments:
             at, own = block.find(wanted)
-            own = None if isinstance(own, slice) else own
+            some = None if isinstance(own, slice) else own
             totals = centred * weights[:, rows].sum(axis=1)
             values = np.zeros((2, len(weights), self._count(wanted)))
             for k, total in enumerate(totals.tolist()):
-                values[:, k, at] = block.matrix.moments(weights[k, rows], total, own)
+                values[:, k, at] = block.matrix.moments(weights[k, rows], total, some)
             return Moments(totals[:, None], self.table(values, columns))
 
         return reduce(Moments.merge, (of_block(*each) for each in self))
@@ -242,9 +249,9 @@ class Shard(Matrix):
         """X[:, columns], for rising columns."""
         parts = []
         for block in self.blocks:
-            at, own = block.find(columns)
+            at, own = block.find_some(columns)
             part = block.take(own)
-            if len(own) < len(columns):
+            if not isinstance(at, slice) and len(own) < len(columns):
                 narrow = sp.csr_array(part)
                 arrays = narrow.data, at[narrow.indices], narrow.indptr
                 part = sp.csr_array(arrays, (part.shape[0], len(columns)))

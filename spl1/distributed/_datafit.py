@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class State:
 
     z: WorkerValue
     report: Report
-    sums: Any
+    sums: Sums | SoftmaxSums
     watched: Columns  # the columns of `report.products`
     compared_with: str | None  # the name of the z that `report.moved` refers to
 
@@ -127,9 +127,10 @@ class DistributedDatafit(Datafit):
     def evaluate(self, state: State | None, change: Image | None, shift: PerOutput) -> State:
         watched, other = self._wanted()
         local = self._local(_both(watched, columns_of(change)))
-        arguments = *local, state and state.z, change, shift, watched, other
+        base = None if state is None else state.z
+        arguments = *local, base, change, shift, watched, other
         z, report = self.X.shards.ask_and_keep(Report.merge, OnShard(_tasks.evaluate), *arguments)
-        sums = (MergedSoftmaxSums if self._softmax else Sums)(*report.sums)
+        sums = MergedSoftmaxSums(*report.sums) if self._softmax else Sums(*report.sums)
         return State(z, report, sums, watched, other.name if other else None)
 
     def raw_grad(self, state: State, change: Image | None, shift: PerOutput) -> RawGrad:

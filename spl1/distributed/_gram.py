@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,12 @@ class Gram:
         return np.setdiff1d(columns, self.columns, assume_unique=True)
 
     def extend(
-        self, ask: Callable[..., Any], columns: Columns, means: Vector, sizes: Vector, scale: Vector
+        self,
+        ask: Callable[..., tuple[np.ndarray, Vector]],
+        columns: Columns,
+        means: Vector,
+        sizes: Vector,
+        scale: Vector,
     ) -> None:
         """Grow to `columns`, which begin with the present ones, in one round of a datafit's `ask`.
 
@@ -141,7 +145,7 @@ def _add_dense(
     with blas_threads(thread_count()):
         for block, raw_hessian in blocks:
             X = block.source
-            own = block.find(columns)[1]
+            own = block.find_some(columns)[1]
             for start in range(0, len(X), step):
                 root = np.sqrt(raw_hessian[start : start + step])
                 A = (X[start : start + step].take(own, axis=1) - centre) * root[:, None]

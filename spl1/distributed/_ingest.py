@@ -1,19 +1,18 @@
 """From X on a cluster and the caller's targets to datafits."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from spl1._datafits.losses import Loss
 from spl1._datafits.target_table import Census, TargetTable, checked_target_rows
 from spl1._datafits.targets import Rows
 from spl1._families import NAMED, Family
 from spl1._runtime.typing import Columns, Vector
-from spl1.distributed._arrays import trailing_shape
+from spl1.distributed._arrays import ByRow, trailing_shape
 from spl1.distributed._blocks import Chunk, Span, in_rows
 from spl1.distributed._datafit import DistributedDatafit
 from spl1.distributed._matrix import DistributedMatrix
@@ -26,11 +25,11 @@ from spl1.distributed._tasks import Model
 def distributed_datafit(
     X: DistributedMatrix,
     family: Family,
-    y: Any,
-    sample_weight: Any,
-    offset: Any,
+    y: ByRow,
+    sample_weight: ByRow,
+    offset: ByRow,
     fit_intercept: bool,
-) -> tuple[DistributedDatafit, NDArray[Any] | None]:
+) -> tuple[DistributedDatafit, np.ndarray | None]:
     """The datafit of one target, and its classes if the loss has any."""
     rowwise = family.by_blocks()
     rows = DistributedRows(X, rowwise, y, sample_weight, offset, fit_intercept)
@@ -55,7 +54,7 @@ class DistributedTargets:
     scale: Vector | None = None
 
     def __init__(
-        self, X: DistributedMatrix, family: Family, y: Any, sample_weight: Any, offset: Any
+        self, X: DistributedMatrix, family: Family, y: ByRow, sample_weight: ByRow, offset: ByRow
     ) -> None:
         self.family = family.by_blocks()
         self.loss = loss = family.of_each_target()
@@ -65,10 +64,11 @@ class DistributedTargets:
         zeros = da.zeros(X.shape[0], chunks=(X.array.chunks[0],))
         squared = NAMED["squared"].by_blocks()
         self.rows = DistributedRows(X, squared, zeros, sample_weight, None, False)
-        if trailing_shape(y) == (0,):
-            raise ValueError(f"y has shape {y.shape}, but needs a column")
-        offsets = () if trailing_shape(offset) in ((), (1,)) else trailing_shape(y)
-        given = pieces("y", y, X, trailing_shape(y)), pieces("offset", offset, X, offsets)
+        targets = trailing_shape(y)
+        if targets == (0,):
+            raise ValueError(f"y has shape {(X.shape[0], 0)}, but needs a column")
+        offsets = () if trailing_shape(offset) in ((), (1,)) else targets
+        given = pieces("y", y, X, targets), pieces("offset", offset, X, offsets)
         self._given = X.shards.placed(bundle, X.dealt(X.spans), *map(X.dealt, given))
         self.census = X.shards.ask(Census.merge, census, loss, self.rows.encoded, self._given)
 

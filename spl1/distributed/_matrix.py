@@ -3,7 +3,6 @@
 import operator
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from distributed import Client, Future, wait
@@ -12,7 +11,7 @@ from spl1._kernels.runtime.indices import places, union
 from spl1._matrix import MatrixView
 from spl1._matrix.kronecker import KroneckerEye
 from spl1._runtime.typing import NO_COLUMNS, Columns, Vector
-from spl1.distributed._arrays import checked_blocks, futures_in_order, spans, within_blocks
+from spl1.distributed._arrays import Lazy, checked_blocks, futures_in_order, spans, within_blocks
 from spl1.distributed._blocks import Held, Inspection, Narrow, Shard, bytes_of, inspect, readable
 from spl1.distributed._rounds import (
     Each,
@@ -53,7 +52,7 @@ class DistributedMatrix:
         stays in memory.
     """
 
-    def __init__(self, X: Any) -> None:
+    def __init__(self, X: Lazy) -> None:
         client = active_client()
         self.array = checked_blocks(X, persist=True)
         self.shape = self.array.shape
@@ -64,11 +63,9 @@ class DistributedMatrix:
         self.memory = memory_of_workers(client)
         held = _by_worker(client, chunks, _sizes(client, chunks, self.array.chunks[0]))
         self.spills = any(sum(own.values()) > FITS * self.memory.limit for own in held.values())
-        groups = [
-            (worker, group) for worker in held for group in _groups(held[worker], self.memory.task)
-        ]
-        self.shards = Shards(client, [worker for worker, _ in groups])
-        self.members = [group for _, group in groups]
+        groups = {worker: _groups(sizes, self.memory.task) for worker, sizes in held.items()}
+        self.shards = Shards(client, [worker for worker in groups for _ in groups[worker]])
+        self.members = [group for own in groups.values() for group in own]
         self.shapes = Each(
             (sum(stop - start for start, stop in own), width) for own in self.dealt(self.spans)
         )
@@ -80,7 +77,8 @@ class DistributedMatrix:
         self.entries = found.entries
         name = new_name("block")
         for k, copy in zip(np.concatenate(self.members).tolist(), found.to_copy, strict=True):
-            chunks[k] = client.submit(readable, chunks[k], key=(name, k)) if copy else chunks[k]
+            if copy:
+                chunks[k] = client.submit(readable, chunks[k], key=(name, k))
         self.blocks = self.dealt(chunks)
         self.copied = NO_COLUMNS
         self._copy: Blocks = self.blocks
@@ -164,10 +162,11 @@ def _groups(sizes: dict[int, int], most: int) -> list[list[int]]:
 def copy_columns(blocks: list[Held], shape: tuple[int, int], columns: Columns) -> list[Narrow]:
     copies = []
     for block in Shard(blocks, shape).blocks:
-        at, own = block.find(columns)
-        # A matrix needs a column, so a block that has none of these keeps another.
-        kept = (own, columns[at]) if len(own) else (np.arange(1), block.columns[:1])
-        copies.append(Narrow(block.take(kept[0]), kept[1]))
+        at, own = block.find_some(columns)
+        if len(own) or block.columns is None:
+            copies.append(Narrow(block.take(own), columns[at]))
+        else:  # a matrix needs a column, so a block that has none of these keeps another
+            copies.append(Narrow(block.take(np.arange(1)), block.columns[:1]))
     return copies
 
 

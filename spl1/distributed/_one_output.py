@@ -71,7 +71,7 @@ class OneOutputDatafit(DistributedDatafit):
     def _from_gram(
         self, state: State, columns: Columns, workspace: Workspace, fresh: bool, most: int
     ) -> Hessian:
-        total = state.sums.curvature
+        total = float(state.sums.curvature)
         gram: Gram | None = workspace.design
         exact = fresh or len(columns) <= CHEAP or (gram and gram.reuses == MOST_REUSES)
         limit = 0 if exact else STALE * total

@@ -1,8 +1,8 @@
 """Targets, weights and offsets on a cluster: checked and encoded on each shard's own worker."""
 
 import operator
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,17 +11,18 @@ import scipy.sparse as sp
 from spl1._datafits.targets import Rows
 from spl1._families.rowwise import Rowwise, Summary
 from spl1._matrix.views import checked_norms
-from spl1._runtime.typing import Vector
+from spl1._runtime.typing import Shape, Vector
 from spl1._validation import arguments as check
 from spl1.distributed._answers import Moments, SparseTable
 from spl1.distributed._arrays import (
+    ByRow,
     futures_in_order,
     is_scalar,
     like_rows,
     persisted,
     trailing_shape,
 )
-from spl1.distributed._blocks import Held, Shard, Span, in_rows
+from spl1.distributed._blocks import Chunk, Held, Shard, Span, in_rows
 from spl1.distributed._matrix import DistributedMatrix
 from spl1.distributed._rounds import WorkerValue
 
@@ -38,9 +39,9 @@ class DistributedRows:
         self,
         X: DistributedMatrix,
         family: Rowwise,
-        y: Any,
-        sample_weight: Any,
-        offset: Any,
+        y: ByRow,
+        sample_weight: ByRow,
+        offset: ByRow,
         fit_intercept: bool,
     ) -> None:
         if sp.issparse(y):
@@ -75,17 +76,17 @@ class DistributedRows:
         return means, variances
 
 
-def pieces(name: str, values: Any, X: DistributedMatrix, shape: tuple[int, ...] = ()) -> list[Any]:
+def pieces(name: str, values: ByRow, X: DistributedMatrix, shape: Shape = ()) -> Sequence[object]:
     """A future or a value for each block of X, where each row has an entry of this shape."""
     if name != "y" and not check.is_dask(values) and is_scalar(values):
         return [values if values is None else check.checked_finite(name, values)] * len(X.spans)
-    values = like_rows(name, values, X.array, shape)
-    if isinstance(values, da.Array):
-        return futures_in_order(persisted(values))
-    return [values[start:stop] for start, stop in X.spans]
+    rows = like_rows(name, values, X.array, shape)
+    if isinstance(rows, da.Array):
+        return futures_in_order(persisted(rows))
+    return [rows[start:stop] for start, stop in X.spans]
 
 
-def check_rows(family: Rowwise, spans: list[Span], *given: list[Any]) -> list[Rows]:
+def check_rows(family: Rowwise, spans: list[Span], *given: list[Chunk | None]) -> list[Rows]:
     blocks = []
     for (start, stop), y, weights, offset in zip(spans, *given, strict=True):
         with in_rows(start, stop):

@@ -106,9 +106,8 @@ def draw(
     weights = weights[kept]
     if scores is not None and len(kept):
         score = scores.of_rows(A, local.state(z).raw_hessian[..., kept])
-        sizes = (A.shape[1] if isinstance(A, np.ndarray) else np.diff(A.indptr)) + len(
-            scores.totals
-        )
+        entries = A.shape[1] if isinstance(A, np.ndarray) else np.diff(A.indptr)
+        sizes = entries + len(scores.totals)
         allowed = plan.size_per_row * z.shape[-1] / ((score * sizes).sum() or 1)
         chances = score * np.clip(allowed, plan.least_oversampling, MOST_OVERSAMPLING)
         drawn = np.flatnonzero(np.random.default_rng(seed).random(len(kept)) < chances)

@@ -135,7 +135,7 @@ def read_dataset(
     storage_options: Mapping[str, object] | None = None,
 ) -> Dataset:
     """`labels` is as for the local `read_dataset`."""
-    check_columns(*given[:3])
+    check_columns(given.base, given.n_features, given.n_labels)
     client = active_client()
     task_bytes = memory_of_workers(client).task
     if block_bytes is None:  # parsed text can take twice its size
@@ -163,16 +163,14 @@ def read_dataset(
     jobs = zip(pairs, _headers(pieces, extents), strict=True)
     built = _add(graph, _build, [(*pair, header, shapes, labels) for pair, header in jobs])
     kept = [TaskRef(key) for key, height in zip(built, heights, strict=True) if height]
-    parts = [
-        _add(graph, getitem, [(both, k) for both in kept], table=is_table)
-        for k, is_table in enumerate([True, several])
-    ]
+    blocks = _add(graph, getitem, [(both, 0) for both in kept], table=True)
+    targets = _add(graph, getitem, [(both, 1) for both in kept], table=several)
     checks = _add(graph, len, [(TaskRef(key),) for key in built])  # of pieces with no rows too
-    blocks, targets, checks = client.get(graph, [*parts, checks], sync=False)
+    of_X, of_y, checked = client.get(graph, [blocks, targets, checks], sync=False)
     del held  # so that each piece is freed as soon as its block is built
-    _finished([*checks, *blocks, *targets])
-    X = _array(blocks, heights, shapes.n_features)
-    y = _array(targets, heights, shapes.n_labels)
+    _finished([*checked, *of_X, *of_y])
+    X = _array(of_X, heights, shapes.n_features)
+    y = _array(of_y, heights, shapes.n_labels)
     assert shapes.base is not None
     rounded = [(e.rounding, piece) for e, piece in zip(extents, pieces, strict=True) if e.rounding]
     rounding = None

@@ -5,12 +5,13 @@ again, which costs less than holding, and perhaps spilling, its derivatives.
 """
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.multinomial import MultinomialDatafit, SoftmaxSums
+from spl1._datafits.multinomial import MultinomialDatafit, SoftmaxState, SoftmaxSums
+from spl1._datafits.separable import State
 from spl1._datafits.targets import Rows
 from spl1._families.rowwise import Rowwise
 from spl1._kernels.matrix.shard import Products
@@ -55,7 +56,7 @@ class Local:
         kept = None if rows.weights.all() else rows.weights > 0
         self.datafit = model.datafit(MatrixView(self.shard, kept=kept), rows)
 
-    def state(self, z: Vector) -> Any:
+    def state(self, z: Vector) -> State | SoftmaxState:
         return self.datafit.evaluate(None, z, 0.0)
 
     def image(self, change: Image | None) -> Vector | None:
