@@ -1,5 +1,6 @@
 """The command line: run a command, and turn whatever stops it into one line or none."""
 
+import io
 import os
 import sys
 import warnings
@@ -19,6 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("standard output is closed")
     try:
         options = parse(arguments)
+        if options.command != "predict" and isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a report may hold any name
         from spl1._cli import commands  # scikit-learn is slow to import, and --help needs none
 
         with warnings.catch_warnings():

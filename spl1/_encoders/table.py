@@ -93,12 +93,8 @@ class Column:
                 f"holds strings that are nearly all numbers, with {example!r} among them: convert "
                 "it to numbers, or to a categorical type if its values are levels"
             )
-        if len(levels) > max(MANY_LEVELS, 0.9 * len(codes)):
-            cause = (
-                "has another string in nearly every row, and each becomes a level. If they are "
-                "documents, name the column as text. If they are identifiers, drop it."
-            )
-            warn(str(self._error(cause)), UserWarning)
+        if doubt := _doubt(levels, len(codes)):
+            warn(str(self._error(doubt)), UserWarning)
         return "levels"
 
     def numbers(self) -> Vector:
@@ -113,8 +109,8 @@ class Column:
             values = np.array(levels, float)[codes]
         if not (finite := np.isfinite(values)).all():
             raise self._error(
-                f"has a missing or infinite number in row {finite.argmin()}: fill it in, or drop "
-                "the row"
+                f"has a missing or infinite number in row {finite.argmin()}, counted from 0: fill "
+                "it in, or drop the row"
             )
         return values
 
@@ -157,6 +153,24 @@ class Column:
     def _error(self, cause: str) -> ValueError:
         subject = "X" if self.name == DOCUMENTS else f"the column {self.name!r} of X"
         return ValueError(f"{subject} {cause}")
+
+
+def _doubt(levels: list[Level], rows: int) -> str | None:
+    """Why these strings may not be the levels that were meant."""
+    if len(levels) > max(MANY_LEVELS, 0.9 * rows):
+        return (
+            "has another string in nearly every row, and each becomes a level. If they are "
+            "documents, name the column as text. If they are identifiers, drop it."
+        )
+    spellings: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        plain = unicodedata.normalize("NFKC", level).casefold().replace("\u2019", "'").strip(". ")
+        if (other := spellings.setdefault(plain, level)) != level:
+            return (
+                f"has both {other!r} and {level!r}, which become separate levels. If that is "
+                "meant, make the column categorical."
+            )
+    return None
 
 
 def _level(value: object) -> Level:

@@ -205,8 +205,10 @@ class LinearEstimator(BaseEstimator, ABC):
         if model.encoding is not None:
             return method(model, X, offset, *more)
         converted = checked_matrix(self, X, reset=False)
-        if converted is not X:
-            model.matrix(X, offset)  # only the frame has the labels to check
+        if converted is not X:  # the model will not see the frame's labels
+            frames.check_row_order(X, offset=offset)
+            if not hasattr(self, "feature_names_in_"):  # or scikit-learn has compared them
+                frames.check_column_names(X, model.column_names)
         own = self._held_out_offset
         if offset is None and own is not None and converted.shape[0] == len(own):
             offset = own

@@ -86,7 +86,8 @@ class Model:
         if self.many_targets and target in range(len(names)):
             return int(target)
         advice = f"give one of {reprlib.repr(names)}" if names else "leave it out"
-        raise ValueError(f"the model has no class or target {target!r}: {advice}")
+        fault = "several classes or targets" if target is None else f"no class or target {target!r}"
+        raise ValueError(f"the model has {fault}: {advice}")
 
     def nonzeros(self, target: Any) -> dict[int, float]:
         """One output's by column, largest first. For the first of two classes they are negated."""

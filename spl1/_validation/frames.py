@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spl1._runtime.warnings import warn
-from spl1._validation.arguments import checked_labels, is_dask_frame
+from spl1._validation.arguments import checked_labels, is_dask, is_dask_frame
 
 Labels = tuple[Any, ...] | None
 
@@ -59,10 +59,13 @@ def _are_numbers(column: Any) -> bool:
 
 
 def check_quantities(X: Any) -> None:
-    """Refuse codes and times, which might pass for numbers."""
+    """Refuse documents, and the codes and times that might pass for numbers."""
     is_objects = isinstance(X, np.ndarray) and X.dtype == object
     if is_objects and {np.datetime64, np.timedelta64} & set(map(type, X.flat)):
         raise ValueError("X holds dates, durations or NaT: convert them to floats")
+    is_flat = isinstance(X, list | tuple) or getattr(X, "ndim", 2) == 1
+    if is_flat and not is_dask(X) and isinstance(next(iter(X), None), str):
+        raise ValueError("X is a list of documents: use make_pipeline(spl1.Encoder(), estimator)")
     kinds = X.dtypes.items() if _is_like_pandas(X) else ()
     if wrong := [name for name, dtype in kinds if dtype.kind in "mM" or _is_codes(dtype)]:
         raise ValueError(

@@ -109,6 +109,18 @@ def test_documents_or_identifiers_as_levels_get_a_warning():
         spl1.solve(pd.DataFrame({"id": [f"row {k}" for k in range(180)]}), np.tile(Y, 2), 0.1)
 
 
+@pytest.mark.parametrize("other", ["Gas", "gas.", " gas", "\uff47as"])
+def test_two_spellings_of_a_level_get_a_warning(other):
+    with pytest.warns(UserWarning, match=f"'fuel' of X has both {other!r} and 'gas'"):
+        spl1.solve(TABLE.assign(fuel=TABLE.fuel.mask(TABLE.index == 0, other)), Y, 0.1)
+
+
+@pytest.mark.parametrize("kind", [list, np.array, pd.Series])
+def test_documents_are_sent_to_the_encoder(kind):
+    with pytest.raises(ValueError, match="list of documents: use make_pipeline"):
+        spl1.Lasso().fit(kind(TABLE.fuel.tolist()), Y)
+
+
 def test_outer_folds_and_warm_starts_may_meet_other_levels():
     table = TABLE.assign(fuel=TABLE.fuel.mask(TABLE.index == 0, "coal"))
     assert cross_val_score(spl1.Lasso(0.01), table, Y, cv=3).min() > 0.9
