@@ -1,8 +1,10 @@
 """The default collector: minus the mean held-out loss, for a stretch of alphas at a time."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +12,17 @@ from numpy.typing import NDArray
 
 from spl1._datafits.targets import normalised_weights
 from spl1._families.base import HeldOutLoss
+from spl1._kernels.runtime.threads import thread_count
 from spl1._results import Path
+from spl1._runtime.pool import thread_map
 from spl1._runtime.typing import Columns, Vector
 from spl1._task import Task
 from spl1._task.design import Design
 
 MOST_PREDICTIONS = 2**21  # held at once, unless one model of one target has more
+LEAST_PREDICTIONS = 2**16  # that are worth a thread
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -37,25 +44,34 @@ class MinusLoss:
         loss = task.family.of_each_target()
         rows = np.flatnonzero(weights)
         weights = normalised_weights(weights[rows], len(rows))
-        losses = []
-        for _, y, z in target_blocks(task, *_outputs_of(path), rows):
+
+        def mean_losses(y: Vector, z: Vector) -> Vector:
             y = np.ascontiguousarray(2 * y - 1 if loss.binary else y, float)
-            losses.append(loss._evaluate(y, weights, z)[2].value)
+            return loss._evaluate(y, weights, z)[2].value
+
+        losses = map_targets(mean_losses, task, *_outputs_of(path), rows)
         scores = np.where(learnt, -np.concatenate(losses).reshape(len(path), -1), np.nan)
         return scores if self.by_target else mean_of_targets(scores)[:, None]
 
 
-def target_blocks(
-    task: Task, coefs: sp.csr_array, intercepts: Vector, rows: Columns
-) -> Iterator[tuple[Columns, Vector, Vector]]:
-    """The numbers of a few targets, with their y and z on these rows, model after model."""
+def map_targets(
+    function: Callable[[Vector, Vector], Result],
+    task: Task,
+    coefs: sp.csr_array,
+    intercepts: Vector,
+    rows: Columns,
+) -> list[Result]:
+    """``function(y, z)`` on these rows for a few targets at a time, model after model."""
     table = task.rows.y[rows].reshape(len(rows), -1).T
     offset = None if task.rows.offset is None else task.rows.offset[rows].T
-    for places, z in _predictions(task.design, coefs, intercepts, rows, 1):
+
+    def of_block(places: Columns, z: Vector) -> Result:
         targets = places % table.shape[0]
         if offset is not None:
             z += offset[targets] if offset.ndim == 2 else offset
-        yield targets, table[targets].toarray() if sp.issparse(table) else table[targets], z
+        return function(table[targets].toarray() if sp.issparse(table) else table[targets], z)
+
+    return _map_predictions(of_block, task.design, coefs, intercepts, rows, 1)
 
 
 def learnt_targets(training: Task) -> NDArray[np.bool_]:
@@ -82,8 +98,11 @@ def mean_of_targets(scores: Vector) -> Vector:
 
 def _of_one_target(design: Design, loss: HeldOutLoss, path: Path) -> Vector:
     outputs = path.intercepts[0].size
-    blocks = _predictions(design, *_outputs_of(path), loss.rows, outputs)
-    losses = [loss.of(z.reshape(-1, outputs, len(loss.rows))) for _, z in blocks]
+
+    def mean_losses(_: Columns, z: Vector) -> Vector:
+        return loss.of(z.reshape(-1, outputs, len(loss.rows)))
+
+    losses = _map_predictions(mean_losses, design, *_outputs_of(path), loss.rows, outputs)
     return -np.concatenate(losses)[:, None]
 
 
@@ -92,16 +111,29 @@ def _outputs_of(path: Path) -> tuple[sp.csr_array, Vector]:
     return path._by_output(range(len(path))), path.intercepts.ravel()
 
 
-def _predictions(
-    design: Design, coefs: sp.csr_array, intercepts: Vector, rows: Columns, together: int
-) -> Iterator[tuple[Columns, Vector]]:
-    """Xw + b on these rows for each of these outputs, by few products.
+def _map_predictions(
+    function: Callable[[Columns, Vector], Result],
+    design: Design,
+    coefs: sp.csr_array,
+    intercepts: Vector,
+    rows: Columns,
+    together: int,
+) -> list[Result]:
+    """Apply a function to the numbers of a block of outputs, and to their Xw + b on these rows.
 
-    Each block has a multiple of `together` outputs, and comes with their numbers.
+    Each block has a multiple of `together` outputs. The blocks share out this fold's threads.
     """
+    count = len(intercepts)
     length = design.shape[0] if design.local else len(rows)
-    step = together * max(1, MOST_PREDICTIONS // (together * length))
-    for first in range(0, len(intercepts), step):
+    workers = (
+        max(1, min(thread_count(), count * length // LEAST_PREDICTIONS)) if design.local else 1
+    )
+    share = min(MOST_PREDICTIONS // length, count) / workers
+    step = together * max(1, math.ceil(share / together))
+
+    def of_block(first: int) -> Result:
         block = slice(first, first + step)
-        z = design.products(coefs if step >= len(intercepts) else coefs[block], rows)
-        yield first + np.arange(len(z)), z + intercepts[block, None]
+        z = design.products(coefs if step >= count else coefs[block], rows)
+        return function(first + np.arange(len(z)), z + intercepts[block, None])
+
+    return thread_map(of_block, range(0, count, step), workers)

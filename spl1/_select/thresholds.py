@@ -8,7 +8,7 @@ from spl1._fit import Controls
 from spl1._matrix.wide import as_sparse
 from spl1._results import Fit
 from spl1._runtime.typing import Columns, PerOutput, Vector
-from spl1._select.held_out import target_blocks
+from spl1._select.held_out import map_targets
 from spl1._select.search import Choice
 from spl1._task import Task
 
@@ -32,14 +32,15 @@ def tuned_threshold(choice: Choice, average: str, controls: Controls) -> PerOutp
 
 def _counts(task: Task, _: Task, model: Fit, rows: Columns) -> Vector:
     """For each label, the weight of the rows without and with it that exceed so many candidates."""
-    intercepts = np.atleast_1d(model.intercept)
     weights = task.rows.weights[rows]
-    counts = np.zeros((len(intercepts), 2, len(CANDIDATES) + 1))
-    for labels, y, z in target_blocks(task, as_sparse(model.coef), intercepts, rows):
-        cells = (y != 0) * counts.shape[2] + CANDIDATES.searchsorted(task.family.mean(z))
-        for label, own in zip(labels, cells, strict=True):
-            counts[label].flat = np.bincount(own, weights, counts[label].size)
-    return counts
+    bins = len(CANDIDATES) + 1
+
+    def of_labels(y: Vector, z: Vector) -> Vector:
+        cells = (y != 0) * bins + CANDIDATES.searchsorted(task.family.mean(z))
+        return np.array([np.bincount(own, weights, 2 * bins) for own in cells])
+
+    outputs = as_sparse(model.coef), np.atleast_1d(model.intercept)
+    return np.concatenate(map_targets(of_labels, task, *outputs, rows)).reshape(-1, 2, bins)
 
 
 def _best(counts: Vector, fallback: float) -> float:

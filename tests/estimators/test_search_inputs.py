@@ -202,3 +202,12 @@ def test_memory_grows_with_neither_folds_nor_classes_times_rows():
 
     assert search(40) - search(20) < 20 * rows
     assert against_rest(240) - against_rest(48) < 192 * rows / 4
+
+
+@pytest.mark.parametrize("y", [np.arange(120) % 3, np.arange(120)[:, None] % [2, 3, 5] == 0])
+def test_scores_do_not_depend_on_how_threads_share_them(y, monkeypatch):
+    model = spl1.SparseLogisticRegressionCV(alphas=5, cv=2)
+    whole = model.fit(X, y).scores_
+    monkeypatch.setattr("spl1._select.held_out.thread_count", lambda: 16)
+    monkeypatch.setattr("spl1._select.held_out.LEAST_PREDICTIONS", 1)
+    np.testing.assert_allclose(model.fit(X, y).scores_, whole, rtol=1e-13)
