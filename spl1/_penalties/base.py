@@ -166,12 +166,14 @@ class Face(ABC):
     free : the columns that move on it.
     slope : the penalty's gradient along it.
     curvature : the diagonal of the penalty's Hessian along it.
+    watched : the penalty, if Newton's method must always watch for the face's edges.
     """
 
     w: Vector
     free: Columns
     slope: Vector
     curvature: Vector
+    watched: Penalty | None = None
 
     @property
     def size(self) -> int:

@@ -86,12 +86,16 @@ class NonzeroGroups(GroupFace):
 
 
 class TiedMaxima(GroupFace):
-    """In each nonzero group the largest entries move as one, and the others move freely below."""
+    """In each nonzero group the largest entries move as one, and the others move freely below.
+
+    Nothing holds those others, so the face of large groups is singular on wide data. Conjugate
+    gradients would spend all their products on a step that ends at the first edge.
+    """
 
     def __init__(self, penalty: "GroupPenalty", w: Vector, movable: NDArray[np.bool_]) -> None:
         labels = penalty.labels
         radii = penalty.radii
-        self.penalty = penalty
+        self.penalty = self.watched = penalty
         self.w = w
         self.norms = penalty.norms(w)
         self.capped = ((self.norms > 0) & (radii > 0))[labels]
@@ -109,9 +113,8 @@ class TiedMaxima(GroupFace):
     def reduce(self, values: Vector) -> Vector:
         if values.ndim == 1:
             return np.bincount(self.slots, self.signs * values[self.free], self.size).astype(float)
-        return (
-            sp.csr_array((self.signs, (self.slots, self.free)), (self.size, len(self.w))) @ values
-        )
+        basis = sp.csr_array((self.signs, (self.slots, self.free)), (self.size, len(self.w)))
+        return basis @ values
 
     def expand(self, coordinates: Vector) -> Vector:
         return super().expand(self.signs * coordinates[self.slots])

@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import ManyOutputs, Reference, random_data
+from reference import ManyOutputs, Reference, random_data, set_up
 from scipy.sparse.linalg import LinearOperator
 
 import spl1
+from spl1._problem.newton_step import newton_direction
 from spl1.losses import Huber, Loss, Tweedie
 
 may_warn = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -137,3 +138,16 @@ def test_a_straight_loss_is_followed_along_a_nearly_level_valley(options):
     optimum = Reference(X, y, 1.0, loss=Huber(0.1), **options).optimum()
     assert fit.converged
     assert fit.objective == pytest.approx(optimum, rel=1e-4)
+
+
+def test_newton_steps_on_tied_maxima_end_once_they_have_left_a_singular_face():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((40, 300)), rng.standard_normal(40)
+    problem = set_up(X, y, groups=np.arange(300) // 100, group_norm="linf").problem.at(0.1)
+    w = rng.uniform(-0.01, 0.01, 300)
+    point = problem.smooth.at(np.arange(300), w)
+    face, products = problem.penalty.face(w), []
+    options = {"tolerance": 1e-3, "max_steps": 200, "interrupted": lambda: products.append(1)}
+    direction = newton_direction(face, point.hessian(), point.gradient(), **options)
+    assert face.max_feasible_step(direction) < 1
+    assert len(products) < 20
