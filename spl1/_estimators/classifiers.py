@@ -1,5 +1,6 @@
 """Estimators for labels."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -166,6 +167,12 @@ class Classifier(ClassifierMixin, LinearEstimator):
         self.coef_ = fit.coef if fit.coef.ndim == 2 else fit.coef[None]
         self.intercept_ = np.atleast_1d(fit.intercept)
 
+    def _warm_coef(self, task: Task) -> Any:
+        earlier = copy.copy(self)  # whose labels need not suit the present threshold
+        earlier.threshold = 0.5
+        earlier.min_labels = 0
+        return LinearEstimator._warm_coef(earlier, task)
+
     def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
         estimators_family(self.loss, labelled=True)
         against_rest = (
@@ -195,7 +202,7 @@ def _checked_threshold(threshold: Any, family: Family, labels: int, names: Any) 
             f"threshold={threshold!r} is no number. Only the fit of SparseLogisticRegressionCV "
             f"tunes one, for {' or '.join(map(repr, TUNED))}."
         )
-    if isinstance(threshold, float) and threshold == 0.5:
+    if isinstance(threshold, float | np.floating) and threshold == 0.5:
         return None
     if family.output_per_class or not family.gives_probabilities:
         raise ValueError(

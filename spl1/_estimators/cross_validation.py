@@ -17,6 +17,7 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 
+from spl1._datafits.targets import checked_row_weights
 from spl1._estimators.base import LinearEstimator
 from spl1._estimators.scoring import ScorerCollector, scorer_for
 from spl1._lazy import collected
@@ -109,7 +110,8 @@ class CrossValidated(LinearEstimator):
             if keep_path:
                 draft.path_ = choice.path(self._controls(), self._workers(task))
             if isinstance(average := getattr(self, "threshold", None), str):
-                draft.threshold_ = tuned_threshold(choice, average, self._controls())
+                weights = checked_row_weights(collected(sample_weight), task.design.shape[0])
+                draft.threshold_ = tuned_threshold(choice, average, weights, self._controls())
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:

@@ -71,7 +71,7 @@ def _has_sound_indices(X: sp.csr_array) -> bool:
 
 
 def _small_product(X: Any, coef: Vector) -> Vector:
-    if coef.ndim == 1 or not sp.issparse(X):  # scipy would copy the transpose of a table
+    if not sp.issparse(X):
         return np.asarray(X @ coef.T, float)
     terms = (coef.take(X.indices, axis=-1) * X.data).T
     z = np.zeros((X.shape[0], *coef.shape[:-1]))

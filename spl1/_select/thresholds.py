@@ -18,9 +18,12 @@ TUNED = "f1_micro", "f1_macro"
 CANDIDATES = 1 / (1 + np.exp(-np.arange(-92, 47) / 10))
 
 
-def tuned_threshold(choice: Choice, average: str, controls: Controls) -> PerOutput:
-    """One for all labels, or one each. A label whose held-out F1 is always zero gets the former."""
-    found = choice.on_folds(partial(_counts, choice.task), controls)
+def tuned_threshold(choice: Choice, average: str, weights: Vector, controls: Controls) -> PerOutput:
+    """One for all labels, or one each. A label whose held-out F1 is always zero gets the former.
+
+    The rows count by these `weights`, since the task's may include those of the classes.
+    """
+    found = choice.on_folds(partial(_counts, weights), controls)
     if not (counts := [each for each in found if each is not None]):
         return 0.5
     pooled = np.sum(counts, axis=0)
@@ -30,9 +33,9 @@ def tuned_threshold(choice: Choice, average: str, controls: Controls) -> PerOutp
     return np.array([_best(own, shared) for own in pooled])
 
 
-def _counts(task: Task, _: Task, model: Fit, rows: Columns) -> Vector:
+def _counts(weights: Vector, task: Task, model: Fit, rows: Columns) -> Vector:
     """For each label, the weight of the rows without and with it that exceed so many candidates."""
-    weights = task.rows.weights[rows]
+    weights = weights[rows]
     bins = len(CANDIDATES) + 1
 
     def of_labels(y: Vector, z: Vector) -> Vector:

@@ -81,6 +81,19 @@ def test_a_tuned_threshold_has_the_best_held_out_f1(y, average, tmp_path):
     assert not hasattr(model.set_params(threshold=0.5).fit(X, y), "threshold_")
 
 
+def test_class_weights_move_the_probabilities_but_not_the_f1_that_is_tuned():
+    model = spl1.SparseLogisticRegressionCV(threshold="f1_micro", alphas=[0.01])
+    plain = model.fit(X, Y[:, 1]).predict(X)
+    weighted = model.set_params(class_weight={0: 1, 1: 10}).fit(X, Y[:, 1]).predict(X)
+    assert model.threshold_ > 0.5
+    assert weighted.mean() == pytest.approx(plain.mean(), abs=0.12)
+
+
+def test_a_warm_start_may_come_with_another_threshold():
+    model = spl1.SparseLogisticRegressionCV(alphas=2, cv=2, warm_start=True).fit(X, Y[:, :2])
+    assert model.set_params(threshold="f1_macro", min_labels=3).fit(X, Y).threshold_.shape == (4,)
+
+
 @pytest.mark.parametrize(
     ("model", "y", "cause"),
     [
