@@ -49,13 +49,9 @@ def calibrate(stopwatch, task, rivals, limit):
     found = {}
     for peer in rivals:
         for name, adapter in peers.set_ups(peer, task).items():
-            with suppress(TooSlow, Failed), stopwatch.ready(peer, adapter, task, 1) as attempt:
-                if result := _loosest(attempt, optimum, TOLERANCES[0], limit):
-                    tol, seconds = result
-                    if seconds < ENOUGH / MOST_RUNS:
-                        seconds = _best(attempt, tol, seconds)
-                    found[name] = {"tol": tol, "seconds": rounded(seconds)}
-                    limit = min(limit, PATIENCE * seconds)
+            if result := _tuned(stopwatch.ready(peer, adapter, task, 1), optimum, limit):
+                found[name] = {"tol": result[0], "seconds": rounded(result[1])}
+                limit = min(limit, PATIENCE * result[1])
     ranked = dict(sorted(found.items(), key=lambda item: item[1]["seconds"]))
     return {"data": fingerprint(task), "tried": rivals, "peers": ranked, "optimum": optimum}
 
@@ -120,6 +116,23 @@ def _contenders(task, calibration, rivals):
     for name, found in ranked[:CONTENDERS]:
         if found["seconds"] <= PATIENCE * ranked[0][1]["seconds"]:
             yield *known[name], found["tol"]
+
+
+def _tuned(session, optimum, limit):
+    """A set-up's loosest sufficient tolerance and its seconds, unless it is too slow or fails."""
+    # At the loosest of all a package may never end, so that one is tried last.
+    loosest, second, *_ = TOLERANCES
+    result = None
+    with suppress(TooSlow, Failed), session as attempt:
+        if result := _loosest(attempt, optimum, second, limit):
+            tol, seconds = result
+            if seconds < ENOUGH / MOST_RUNS:
+                result = tol, _best(attempt, tol, seconds)
+            if tol == second and seconds <= PATIENCE * limit:
+                seconds, objectives = attempt(loosest, max(PATIENCE * seconds, GRACE))
+                if accurate(objectives, optimum):
+                    result = loosest, min(seconds, result[1])
+    return result
 
 
 def _loosest(attempt, optimum, start, limit):

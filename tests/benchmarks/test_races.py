@@ -113,7 +113,7 @@ class Scripted:
         seconds, enough = self.packages[package]
 
         def attempt(tol, limit=0, judged=True):
-            if 0 < limit < seconds:
+            if 0 < limit < seconds or (package == "celer" and tol == 0.1):  # where it never ends
                 raise TooSlow
             return seconds, np.array([1.0 if (tol or 0) <= enough else 1.01])
 
@@ -122,7 +122,7 @@ class Scripted:
 
 def test_peers_get_their_loosest_sufficient_tolerance_and_the_fastest_is_reported():
     rivals = ["skglm", "celer", "scikit-learn"]
-    others = {"spl1": (1, 1), "celer": (3, 0.03), "scikit-learn": (50, 0.1)}
+    others = {"spl1": (1, 1), "celer": (3, 0.1), "scikit-learn": (50, 0.1)}
     calibration = contest.calibrate(Scripted(skglm=(4, 0.001), **others), LASSO, rivals, 100)
     assert calibration["peers"] == {
         "celer": {"tol": 0.03, "seconds": 3},
