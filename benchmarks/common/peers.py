@@ -264,7 +264,7 @@ def adelie(task, approach=0, threads=1):
         options |= {"groups": starts, "penalty": np.ones(len(starts))}
 
     def run(tol):
-        accuracy = {"tol": tol**2, "irls_tol": tol**2, "max_iters": 10**7}
+        accuracy = {"tol": tol**2, "irls_tol": tol**2}
         fit = ad.grpnet(X, family, lmda_path=grid, n_threads=threads, **accuracy, **options)
         return fit.betas[approach:], fit.intercepts[approach:]
 

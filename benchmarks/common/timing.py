@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 TOLERANCES = [float(f"{tol:.0e}") for tol in np.logspace(-1, -10, 19)]  # 0.1, 0.03, 0.01, ...
+WARM_UP_SECONDS = 300
 
 
 class TooSlow(Exception):
@@ -92,8 +93,10 @@ def _answer(pipe, adapter, task, threads):
     if threads == 1:
         clock, timer = _processor_time, signal.ITIMER_PROF
     # A warm-up, for imports and compilation. So few rows may make a problem that has no solution.
+    signal.setitimer(timer, WARM_UP_SECONDS)
     with threadpool_limits(1), suppress(Exception):
         adapter(task.miniature())(1e-2)
+    signal.setitimer(timer, 0)
     with threadpool_limits(threads):
         run = adapter(task)
         while request := pipe.recv():
