@@ -70,9 +70,9 @@ class Task:
         return replace(self, **{name: a[rows] for name, a in by_row.items() if a is not None})
 
     def miniature(self):
-        """The task on 200 rows that span the range of y, and on their 300 heaviest columns."""
+        """The task on 200 rows that span y but for its extremes, and 300 heavy columns."""
         order = np.argsort(self.y if self.y.ndim == 1 else self.y[:, 0])
-        task = self.on_rows(order[np.linspace(0, len(order) - 1, 200).astype(int)])
+        task = self.on_rows(order[np.linspace(0, len(order) - 1, 202)[1:-1].astype(int)])
         columns = np.sort(np.argsort(np.ravel(abs(task.X).sum(axis=0)))[-300:])
         if task.groups is not None:
             task = replace(task, groups=np.unique(task.groups[columns], return_inverse=True)[1])
