@@ -70,13 +70,14 @@ class Task:
         return replace(self, **{name: a[rows] for name, a in by_row.items() if a is not None})
 
     def miniature(self):
-        """The task on 200 rows that span y but for its extremes, and 300 heavy columns."""
+        """The task on 200 rows that span y but for its extremes, 300 columns and large alphas."""
         order = np.argsort(self.y if self.y.ndim == 1 else self.y[:, 0])
         task = self.on_rows(order[np.linspace(0, len(order) - 1, 202)[1:-1].astype(int)])
         columns = np.sort(np.argsort(np.ravel(abs(task.X).sum(axis=0)))[-300:])
         if task.groups is not None:
             task = replace(task, groups=np.unique(task.groups[columns], return_inverse=True)[1])
-        return replace(task, X=task.X[:, columns], alphas=task.alphas[:2])
+        alphas = self.alpha_max * np.array([0.3, 0.2])[: len(self.alphas)]
+        return replace(task, X=task.X[:, columns], alphas=alphas)
 
     def objectives(self, coefs, intercepts):
         """The objective at each alpha. `coefs` has a row for each, with the outputs end to end."""

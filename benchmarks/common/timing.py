@@ -4,6 +4,7 @@ Apart, a fit can be cut short, and no package meets another's threads. On one th
 processor time, which other work on the machine hardly moves. On more it is the wall's.
 """
 
+import logging
 import multiprocessing
 import resource
 import signal
@@ -81,7 +82,8 @@ class Stopwatch:
 
 def _serve(pipe):
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends this
-    warnings.simplefilter("ignore")
+    warnings.simplefilter("ignore")  # answers are judged by their objectives
+    logging.disable()
     while True:
         _answer(pipe, *pipe.recv())
         pipe.send(None)

@@ -32,7 +32,7 @@ class Size(NamedTuple):
     seconds: float
 
 
-QUICK = Size((10, 12, 14), ("words", "counts"), 10, 1.5)
+QUICK = Size((14, 16, 18), ("words", "counts"), 10, 3)
 FULL = Size((20, 22, 24), ("words", "counts"), 1, 20)
 
 

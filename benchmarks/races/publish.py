@@ -13,7 +13,7 @@ GENERATED = re.compile(r"(<!-- Written by ./run bench publish -->\n).*?(<!-- End
 
 def pages(saved):
     """Each page as it should be."""
-    summary = f"{tables.summary(saved['races'])}\n{tables.conditions(saved['runs'])}"
+    summary = f"{tables.summary(saved['races'])}\n\n{tables.conditions(saved['runs'])}"
     blocks = {TOP / "README.md": summary, TOP / "docs/benchmarks.md": tables.details(saved)}
     return {page: _with_block(page, block) for page, block in blocks.items()}
 

@@ -6,6 +6,8 @@ from statistics import geometric_mean
 from benchmarks.races.cases import TABLES
 from benchmarks.races.contest import CAP
 
+NAMED_LOSSES = 3
+
 
 def speed_up(race):
     return race["seconds"] / race["spl1"]
@@ -48,30 +50,25 @@ def run_sentence(run):
 
 
 def summary(races):
-    """The README's table, and every loss by name."""
-    rows, losses = [], []
+    """The README's table, with the heaviest losses by name."""
+    rows, lost = [], {}
     for title, table in by_table(races).items():
         ranked = sorted(table.values(), key=speed_up)
+        losses = {name: race for name, race in table.items() if speed_up(race) < 1}
         extremes = times_faster(ranked[0]), times_faster(ranked[-1])
-        rows.append([title, len(table), f"**{ratio(mean(ranked))}**", *extremes])
-        losses += [
-            f"`{name}` ({ratio(1 / speed_up(race))} times {race['peer']}'s time)"
-            for name, race in table.items()
-            if speed_up(race) < 1
-        ]
+        rows.append([title, f"**{ratio(mean(ranked))}**", *extremes, len(table), len(losses)])
+        lost |= losses
     if not rows:
         return "No peer finished."
-    count = sum(row[1] for row in rows)
-    verdict = f"spl1 is the slower in {len(losses)} of the {count} cases: {', '.join(losses)}."
-    return "\n\n".join(
-        [
-            _table(["Times as fast as the fastest peer", "Cases", "Mean", "Worst", "Best"], rows),
-            _paragraph(
-                f"Means are geometric, with each case capped at {CAP}. "
-                + (verdict if losses else "spl1 is the slower in none.")
-            ),
-        ]
-    )
+    heading = ["Times as fast as the fastest peer", "Mean", "Worst", "Best", "Cases", "Lost"]
+    heaviest = [
+        f"- `{name}` takes {ratio(1 / speed_up(lost[name]))} times as long as {lost[name]['peer']}."
+        for name in sorted(lost, key=lambda name: speed_up(lost[name]))[:NAMED_LOSSES]
+    ]
+    note = f"Means are geometric, with each case capped at {CAP}."
+    if heaviest:
+        note = "\n".join([f"{note} The heaviest losses:", "", *heaviest])
+    return f"{_table(heading, rows)}\n\n{note}"
 
 
 def conditions(runs):

@@ -52,8 +52,8 @@ def test_the_summary_caps_wins_and_names_losses():
         "words squared 0.001": {"spl1": 1.0},
     }
     summary = " ".join(tables.summary(races).split())
-    assert "| Sparse data | 2 | **2.0** | 0.20 | 1000 |" in summary
-    assert "1 of the 2 cases: `words squared 0.01` (5.0 times adelie's time)" in summary
+    assert "| Sparse data | **2.0** | 0.20 | 1000 | 2 | 1 |" in summary
+    assert "`words squared 0.01` takes 5.0 times as long as adelie" in summary
 
 
 def test_racing_a_case_again_replaces_only_its_row(tmp_path):
