@@ -38,6 +38,7 @@ class Datafit(ABC):
     least_loss : the saturated model's.
     gram_error : if the rows stand in for others, the error in the correlations of X and y.
     prefers_coordinate_newton : whether fits should begin with `coordinate_newton`.
+    has_model_gradient : whether `with_model_gradient` can be called.
     """
 
     shape: tuple[int, int]
@@ -55,6 +56,7 @@ class Datafit(ABC):
     least_loss = 0.0
     gram_error = 0.0
     prefers_coordinate_newton = False
+    has_model_gradient = False
 
     def take_properties_of(self, loss: Loss) -> None:
         self.quadratic = loss._quadratic
@@ -141,6 +143,10 @@ class Datafit(ABC):
         self, state: Handle, columns: Columns, workspace: Workspace, fresh: bool
     ) -> Hessian | None:
         """`Point.fast_hessian`, or None if products with X are the best there is."""
+
+    def with_model_gradient(self, state: Handle, workspace: Workspace, change: Handle) -> Handle:
+        """This state, but with the gradient that the last Newton model has after a change."""
+        raise NotImplementedError
 
     def coordinate_newton(
         self, state: Handle, columns: Columns, workspace: Workspace

@@ -11,8 +11,8 @@ from spl1._datafits.local import LocalDatafit
 from spl1._hessians.base import LARGEST_DENSE, DenseHessian, Hessian, WeightedHessian
 from spl1._hessians.weighted_design import WeightedDesign
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.descent.group_descent import Residual, TableResidual, by_rows
 from spl1._kernels.descent.output_columns import OutputColumns, softmax_gram
+from spl1._kernels.descent.residuals import Residual, TableResidual, by_rows
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import EPSILON, Columns, Vector
 

@@ -11,7 +11,7 @@ from spl1._datafits.local import LocalDatafit
 from spl1._datafits.losses import Logistic, Loss, NewtonModel, Squared
 from spl1._datafits.sums import Sums
 from spl1._datafits.targets import Rows
-from spl1._hessians.base import Hessian, WeightedHessian
+from spl1._hessians.base import Hessian
 from spl1._hessians.weighted_design import reweighted_design
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
@@ -58,6 +58,9 @@ class SeparableDatafit(LocalDatafit):
         self.separate_targets = separate_targets
         self.take_properties_of(loss)
         self.has_coordinate_newton = matrix.stored and type(loss) in (Logistic, Squared)
+        # At a kink in the curvature, a model's gradient leaves the conjugate's domain at once.
+        smooth = self.quadratic or self.self_concordant
+        self.has_model_gradient = smooth and matrix.stored and not self.outputs
         self.prefers_coordinate_newton = self.has_coordinate_newton and separate_targets
 
     def repeated(self, count: int) -> "SeparableDatafit":
@@ -132,9 +135,20 @@ class SeparableDatafit(LocalDatafit):
             weighting = curvatures, totals, self.fit_intercept
             design = reweighted_design(workspace, self.matrix, *weighting, columns, fresh)
             curvatures = design.curvature
-            hessian = WeightedHessian(design.take(columns), self.self_concordant)
+            hessian = design.hessian(columns, self.self_concordant)
         workspace.last_model = None if fresh else NewtonModel(state.z, state.raw_grad, curvatures)
         return hessian
+
+    def with_model_gradient(self, state: State, workspace: Workspace, change: Vector) -> State:
+        _, start, curvatures = workspace.last_model
+        shift = 0.0
+        if self.fit_intercept and (total := curvatures.sum()) > 0:
+            shift = -(start.sum() + arrays.dot(curvatures, change)) / total
+        raw_grad = arrays.advance(start, change, shift, curvatures)
+        if self.loss.binary:  # a well-fitted row's gradient may have crossed zero, where that ends
+            crossed = np.flatnonzero(raw_grad * self.y > 0)
+            raw_grad[crossed] = state.raw_grad[crossed] / 100
+        return state._replace(raw_grad=raw_grad, sums=state.sums._replace(slope=raw_grad.sum()))
 
     def coordinate_newton(
         self, state: State, columns: Columns, workspace: Workspace

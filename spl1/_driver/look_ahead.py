@@ -22,6 +22,7 @@ from spl1._results import Record
 from spl1._runtime.typing import Columns
 
 LOOK_AHEAD = 12  # alphas: as many vectors as the batched products take at once
+SHORTEST_HORIZON = 4  # fewer gradients take no longer one at a time
 # The candidates are so many times the support, within these shares of all columns. They must leave
 # the support some room to grow.
 CANDIDATES_PER_NONZERO = 4

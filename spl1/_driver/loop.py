@@ -13,6 +13,7 @@ from spl1._problem.smooth import Point
 from spl1._results import Iterate, Record
 from spl1._runtime.typing import EPSILON
 from spl1.solvers._base import Run, Solver, Step
+from spl1.solvers._prox_newton.repair import Repairer
 
 OUT_OF_TIME = "max_time was reached"
 CALLED_OFF = "the callback asked to stop"
@@ -68,19 +69,28 @@ class Driver:
         steps = chain([first], self.solver._steps(problem, start, self.run))
         shortfall = STALLED
         called_off = False
-        for iteration, (point, counts, wants_certificate) in enumerate(steps, len(history)):
-            certificate = certify(problem, point) if wants_certificate else None
+        repairer = Repairer(problem, self.run)
+        repairs = self.solver._wants_repair(problem, self.run)
+        for iteration, step in enumerate(steps, len(history)):
+            point = step.point
+            counts = {**step.counts}
+            tol = self.run.tol if iteration or self.start_tol is None else self.start_tol
+            certificate = None
+            if step.certify:
+                helper = repairer if repairs and iteration else None
+                certificate = _certificate(problem, step, tol, helper)
+            if repairer.passes:
+                counts["repair_passes"] = counts.get("repair_passes", 0) + repairer.passes
             objective = certificate.objective if certificate else problem.objective(point)
             gap = certificate.gap if certificate else math.nan
             seconds = time.perf_counter() - self.began
             alpha = problem.penalty.alpha
             nonzeros = len(point.support)
-            history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {**counts}))
+            history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, counts))
             called_off = self._asks_to_stop(history[-1], point) or stop_asked
-            tol = self.run.tol if iteration or self.start_tol is None else self.start_tol
             if certificate and certificate.error <= tol:
                 return Outcome(point, certificate, history, None, called_off)
-            progress.note(point, objective, certificate)
+            progress.note(point, objective, certificate, certificate and certify(problem, point))
             if called_off:
                 shortfall = CALLED_OFF
             elif self.run.expired():
@@ -108,6 +118,20 @@ class Driver:
         return bool(self.observe(record._showing(self.iterate(point)) if self.iterate else record))
 
 
+def _certificate(
+    problem: Problem, step: Step, tol: float, repairer: Repairer | None
+) -> Certificate:
+    """Try the proposed dual point, the point's own and a repaired one, until one will do."""
+    point = step.point
+    proposed = None if step.dual is None else certify(problem, point, step.dual)
+    if proposed and proposed.error <= tol:
+        return proposed
+    own = certify(problem, point)
+    if not proposed and repairer and own.error > tol and (dual := repairer.proposal(point, own)):
+        proposed = certify(problem, point, dual)
+    return proposed if proposed and proposed.error < own.error else own
+
+
 class _Progress:
     """The best point so far, and how long it has been since anything improved."""
 
@@ -118,7 +142,14 @@ class _Progress:
         self.objective = self.error = math.inf
         self.idle_steps = 0
 
-    def note(self, point: Point, objective: float, certificate: Certificate | None) -> None:
+    def note(
+        self,
+        point: Point,
+        objective: float,
+        certificate: Certificate | None,
+        own: Certificate | None,
+    ) -> None:
+        """A lucky proposal would hide later progress, so that goes by each point's `own` gap."""
         # Objectives that differ by rounding are a tie, which the certificate breaks.
         rounding = 8 * EPSILON * abs(objective)
         error = certificate.error if certificate else math.inf
@@ -127,6 +158,7 @@ class _Progress:
         if lower or (objective <= self.objective + rounding and error <= best_error):
             self.best_point = point
             self.best_certificate = certificate
+        error = own.error if own else math.inf
         self.idle_steps = 0 if lower or error < 0.99 * self.error else self.idle_steps + 1
         self.objective = objective if lower else self.objective
         self.error = error if error < 0.99 * self.error else self.error

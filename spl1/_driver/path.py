@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spl1._driver.look_ahead import LOOK_AHEAD, Proposal, look_ahead
+from spl1._driver.look_ahead import LOOK_AHEAD, SHORTEST_HORIZON, Proposal, look_ahead
 from spl1._driver.loop import Driver, Outcome
 from spl1._problem.problem import Problem
 from spl1._problem.rounding import without_rounding_error
@@ -26,13 +26,15 @@ def solve_path(
         driver = replace(driver, start_tol=min(driver.run.tol, START_TOL))
     problem.smooth.expect_path(alphas)
     proposals: list[Proposal] = []
-    looks_ahead = (
-        len(alphas) > 2 and driver.solver._looks_ahead and problem.smooth.batches_gradients
-    )
+    looks_ahead = driver.solver._looks_ahead and problem.smooth.batches_gradients
+    horizon = LOOK_AHEAD if looks_ahead and problem.columns is None else 0
     for k, alpha in enumerate(alphas):
-        if not proposals and looks_ahead and problem.columns is None:
-            coming = [problem.at(ahead) for ahead in alphas[k : k + LOOK_AHEAD]]
+        if not proposals and min(horizon, len(alphas)) >= SHORTEST_HORIZON:
+            coming = [problem.at(ahead) for ahead in alphas[k : k + horizon]]
             proposals = look_ahead(coming, start, driver)
+            # The next batch is as long as this one stayed right for, or longer if that was all.
+            whole = len(proposals) == len(coming)
+            horizon = min(2 * horizon, LOOK_AHEAD) if whole else len(proposals)
         if proposals:
             outcome = driver.solve(*proposals.pop(0))
         else:

@@ -2,32 +2,40 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spl1._kernels.descent.gram import gram, gram_work
-from spl1._kernels.descent.group_descent import (
+from spl1._kernels.descent.residuals import (
     ColumnResidual,
     CoupledResidual,
     GramResidual,
     Residual,
 )
 from spl1._kernels.descent.weighted_columns import WeightedColumns
+from spl1._kernels.runtime import indices
 from spl1._kernels.runtime.arrays import dot
 from spl1._runtime.threads import serial_blas
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.typing import NO_COLUMNS, Columns, Vector
 
 # Beyond this many columns a dense block takes over 50 MB, and its factorisation too long to
 # keep Ctrl-C waiting.
 LARGEST_DENSE = 2500
+FEW_USES = 6  # the steps of a single fit, which tell nothing of more to come
+MOST_USES = 10
 
 
 class Hessian(ABC):
-    """A positive semi-definite matrix of order `size`."""
+    """A positive semi-definite matrix of order `size`.
+
+    One that is `stored` has a `diagonal`, and its blocks cost in proportion to their size.
+    """
 
     size: int
+    stored = False
 
     @abstractmethod
     def matvec(self, vector: Vector) -> Vector:
@@ -45,7 +53,7 @@ class Hessian(ABC):
 
     @property
     def residual(self) -> Residual | None:
-        """What block coordinate descent needs of it, unless it is known only by products."""
+        """What coordinate descent needs of it, unless it is known only by products."""
         return None
 
     def on(self, places: Columns) -> "Hessian":
@@ -81,6 +89,8 @@ class _Block(Hessian):
 
 
 class DenseHessian(Hessian):
+    stored = True
+
     def __init__(self, matrix: Vector) -> None:
         self.matrix = matrix
         self.size = len(matrix)
@@ -106,13 +116,38 @@ class DenseHessian(Hessian):
         return 0
 
 
-class WeightedHessian(Hessian):
-    """A'A for packed columns A: right to float32 rounding."""
+@dataclass
+class KnownGram:
+    """The last block of A'A that needed new products, and the numbers of its columns.
 
-    def __init__(self, columns: WeightedColumns, exponential: bool = False) -> None:
+    A has served `uses` blocks so far, and is expected to serve as many again, up to a limit.
+    """
+
+    uses: int = 0
+    numbers: Columns = field(default_factory=lambda: NO_COLUMNS)
+    matrix: Vector = field(default_factory=lambda: np.empty((0, 0)))
+
+
+class WeightedHessian(Hessian):
+    """A'A for packed columns A: right to float32 rounding.
+
+    Blocks of one A may share what is `known` of A'A. `numbers` then say which columns each has.
+    """
+
+    stored = True
+
+    def __init__(
+        self,
+        columns: WeightedColumns,
+        exponential: bool = False,
+        known: KnownGram | None = None,
+        numbers: Columns | None = None,
+    ) -> None:
         self.columns = columns
         self.size = len(columns.table)
         self.exponential = exponential
+        self.known = known or KnownGram()
+        self.numbers = np.arange(self.size) if numbers is None else numbers
 
     def matvec(self, vector: Vector) -> Vector:
         return self.columns.rmatvec(*self.columns.matvec(vector))
@@ -130,19 +165,26 @@ class WeightedHessian(Hessian):
         return ColumnResidual(self.columns)
 
     def on(self, places: Columns) -> "WeightedHessian":
-        return WeightedHessian(self.columns.take(places))
+        return WeightedHessian(self.columns.take(places), False, self.known, self.numbers[places])
 
     def dense(self) -> DenseHessian:
+        known = self.known
+        found = indices.places(known.numbers, self.numbers)
         with serial_blas():
-            return DenseHessian(gram(self.columns))
+            matrix = gram(self.columns, known.matrix, found)
+        if (found < 0).any():
+            known.numbers = self.numbers
+            known.matrix = matrix
+        return DenseHessian(matrix)
 
     def products_to_densify(self) -> float:
         if self.size > LARGEST_DENSE:
             return np.inf
         # A product reads every entry twice and clears the rows. Python adds as much as 10,000 more.
-        return gram_work(self.columns) / (
-            2 * self.columns.work + len(self.columns.sqrt_weights) / 4 + 10_000
-        )
+        product = 2 * self.columns.work + len(self.columns.sqrt_weights) / 4 + 10_000
+        found = indices.places(self.known.numbers, self.numbers)
+        uses = min(max(self.known.uses - FEW_USES, 1), MOST_USES)
+        return gram_work(self.columns, found, uses) / product
 
 
 class CoupledHessian(Hessian):
@@ -150,6 +192,8 @@ class CoupledHessian(Hessian):
 
     `bound` is X'DX = A'A on centred columns, `total` is D's trace, and `coupling` multiplies by C.
     """
+
+    stored = True
 
     def __init__(
         self, bound: WeightedHessian, total: float, coupling: Callable[[Vector], Vector]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from spl1._hessians.base import KnownGram, WeightedHessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent import weighted_columns
 from spl1._kernels.runtime.arrays import within_ratio
@@ -34,7 +35,8 @@ class WeightedDesign:
         self.columns = NO_COLUMNS
         self.table = np.empty(0, weighted_columns.RECORD)
         self.packed = 0  # the number of columns in `memory`, including those since dropped
-        self.memory: list[np.ndarray] = []
+        self.memory: list[object] = []
+        self.known = KnownGram()
 
     def outgrown(self, columns: Columns) -> bool:
         """Whether most of the memory holds other columns than these."""
@@ -71,6 +73,7 @@ class WeightedDesign:
         self.curvature = curvature
         self.total = total
         self.sqrt_weights = sqrt_weights
+        self.known = KnownGram()
         return True
 
     def take(self, columns: Columns) -> weighted_columns.WeightedColumns:
@@ -82,6 +85,11 @@ class WeightedDesign:
             self.columns = merged[order]
         table = self.table.take(places(self.columns, columns)).view(weighted_columns.COLUMN)
         return weighted_columns.WeightedColumns(table, self.sqrt_weights, self.memory)
+
+    def hessian(self, columns: Columns, exponential: bool = False) -> WeightedHessian:
+        """The block of A'A. If it is written out, the next one needs only its new columns."""
+        self.known.uses += 1
+        return WeightedHessian(self.take(columns), exponential, self.known, columns)
 
     def _pack(self, columns: Columns) -> np.ndarray:
         scale = 1.0 if self.matrix.scale is None else self.matrix.scale[columns]

@@ -78,10 +78,7 @@ class Matrix(ABC):
         return scaled(means, self.scale, columns), squares
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[MajorAxisView, Columns | None]]:
-        """The unscaled columns in order, as pairs: a view by columns, and which of its columns.
-
-        A piece is valid until the next one is asked for.
-        """
+        """The unscaled columns in order, as pairs: a view by columns, and which of its columns."""
         raise NotImplementedError
 
     def sparse_rows(self, rows: Columns) -> Any:

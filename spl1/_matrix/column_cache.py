@@ -11,9 +11,10 @@ from spl1._kernels.matrix.major_axis import MajorAxisView
 from spl1._matrix.column_extractor import ColumnExtractor
 from spl1._runtime.typing import Columns, Vector
 
-# The cache holds this many entries, or one batch of a stream if that is more. So a small matrix
-# may be transposed whole, and a large one never nearly doubles its memory.
+# The cache holds this many entries, or this share of the matrix's memory if that is more. So a
+# small matrix may be transposed whole, and a large one never nearly doubles its memory.
 LEAST_CAPACITY = 2**23
+MEMORY_SHARE = 0.4
 # Transposing most of a matrix costs about this many passes over its rows, so that many come first.
 PASSES_TO_TRANSPOSE = 12
 CACHE_LINE = 64  # bytes, which are read to copy one entry out of a dense row
@@ -26,7 +27,9 @@ class CopiedColumns:
 
     def __init__(self, extractor: ColumnExtractor) -> None:
         self.extractor = extractor
-        self.capacity = min(extractor.rows.entries, max(LEAST_CAPACITY, extractor.batch))
+        memory = sum(array.nbytes for array in extractor.rows.arrays if array is not None)
+        affordable = int(MEMORY_SHARE * memory / extractor.entry_bytes)
+        self.capacity = min(extractor.rows.entries, max(LEAST_CAPACITY, affordable))
         self.arrays = extractor.allocate(self.capacity)
         self.pointers = np.zeros(1, np.int64)
         self.view = extractor.view(self.arrays, self.pointers)
@@ -47,7 +50,7 @@ class CopiedColumns:
         new = self.missing(columns)
         end = self.pointers[-1]
         if len(new) and end + (pointers := self.extractor.pointers(new))[-1] <= self.capacity:
-            self.extractor.copy(new, pointers, tuple(array[end:] for array in self.arrays))
+            self.extractor.copy(new, pointers, self.arrays.after(end))
             self._ranks[new] = len(self.pointers) + np.arange(len(new))
             self.pointers = np.concatenate([self.pointers, end + pointers[1:]])
             self.view = self.extractor.view(self.arrays, self.pointers)

@@ -17,6 +17,13 @@ from spl1._runtime.typing import Columns, Vector
 # A dense matrix that is no larger stays in the cache, where products one at a time are quick
 # enough.
 CACHED_ENTRIES = 2**20
+PIECE = 2**16
+
+
+def _all_equal(values: np.ndarray) -> bool:
+    """In pieces that stay in the cache. Most matrices show in the first that they are not."""
+    pieces = (values[first : first + PIECE] for first in range(0, len(values), PIECE))
+    return len(values) > 0 and all((piece == values[0]).all() for piece in pieces)
 
 
 class _InMemory(Matrix):
@@ -88,7 +95,9 @@ class _InMemory(Matrix):
         width = self.shape[1 - self.major_axis]
         if sp.issparse(source):
             arrays = source.data, source.indices, source.indptr
-            self._view = MajorAxisView(count, width, *arrays, rising=self.major_axis == 1)
+            equal = _all_equal(source.data[: source.indptr[-1]])
+            by_columns = self.major_axis == 1
+            self._view = MajorAxisView(count, width, *arrays, rising=by_columns, equal_values=equal)
         else:
             self._view = MajorAxisView(count, width, source)
         self.source = source

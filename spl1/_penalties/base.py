@@ -1,7 +1,7 @@
 """What every penalty offers, and the smooth faces on which Newton steps are taken."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class Penalty(ABC):
     def ridge(self) -> float:
         return self.alpha * (1 - self.l1_ratio)
 
+    @property
+    def kernel(self) -> Any:
+        """What sweeps over the coefficients work on. At the least it has `prox` and `change`."""
+        return self
+
     @abstractmethod
     def at(self, alpha: float) -> Self:
         """The same penalty at another strength."""
@@ -59,6 +64,20 @@ class Penalty(ABC):
         d is `damping`, raised to its largest entry within each group. The result serves only as
         the penalty of a quadratic model, so its gap and its `at` need not allow for d.
         """
+
+    @abstractmethod
+    def thresholds_at(self, w: Vector) -> tuple[Self, Vector]:
+        """The penalty without its ridge, and the ridge's slopes at w.
+
+        Its only bounds forbid a step from zero in the directions in which w is at a bound. So zero
+        is its minimum just where a gradient plus those slopes is feasible for the dual.
+        """
+
+    def _blocked_at(self, w: Vector) -> tuple[Vector | None, Vector | None]:
+        """The bounds of `thresholds_at`."""
+        if self.lower is None or self.upper is None:
+            return None, None
+        return np.where(w <= self.lower, 0, -np.inf), np.where(w >= self.upper, 0, np.inf)
 
     def closure(self, columns: Columns) -> Columns:
         """These columns with the rest of their groups."""
@@ -166,14 +185,12 @@ class Face(ABC):
     free : the columns that move on it.
     slope : the penalty's gradient along it.
     curvature : the diagonal of the penalty's Hessian along it.
-    watched : the penalty, if Newton's method must always watch for the face's edges.
     """
 
     w: Vector
     free: Columns
     slope: Vector
     curvature: Vector
-    watched: Penalty | None = None
 
     @property
     def size(self) -> int:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spl1._kernels.penalties.separable import SeparableKernel
 from spl1._penalties.base import Face, Penalty
@@ -33,7 +34,21 @@ class SeparablePenalty(Penalty):
         self.upper = upper
         self.damping = damping
         self.cuts = cuts
-        self.kernel = SeparableKernel(self.l1, self.ridge, weights, lower, upper, damping, cuts)
+
+    @cached_property
+    def kernel(self) -> SeparableKernel:
+        arrays = self.weights, self.lower, self.upper, self.damping, self.cuts
+        return SeparableKernel(self.l1, self.ridge, *arrays)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every column has the same term, so that any of them have this same penalty."""
+        return self.weights is None and self.lower is None and self.damping is None
+
+    @property
+    def ridges(self) -> Vector | float:
+        ridges = self.ridge if self.weights is None else self.ridge * self.weights
+        return ridges if self.damping is None else ridges + self.damping
 
     @cached_property
     def unpenalised(self) -> Columns:  # type: ignore[override]
@@ -46,7 +61,7 @@ class SeparablePenalty(Penalty):
         return other
 
     def on(self, columns: Columns | None) -> Self:
-        if columns is None or (self.weights is self.lower is self.damping is self.cuts is None):
+        if columns is None or (self.is_uniform and self.cuts is None):
             return self
         return self._on(columns, None if self.cuts is None else columns.searchsorted(self.cuts))
 
@@ -68,8 +83,22 @@ class SeparablePenalty(Penalty):
         return type(self)(self.alpha, self.l1_ratio, weights.ravel(), lower, upper, cuts=cuts)
 
     def damped(self, damping: Vector) -> tuple[Self, Vector]:
-        arrays = self.weights, self.lower, self.upper, damping, self.cuts
+        total = damping if self.damping is None else damping + self.damping
+        arrays = self.weights, self.lower, self.upper, total, self.cuts
         return type(self)(self.alpha, self.l1_ratio, *arrays), damping
+
+    def thresholds_at(self, w: Vector) -> tuple[Self, Vector]:
+        return type(self)(self.l1, 1.0, self.weights, *self._blocked_at(w)), self.ridges * w
+
+    def is_homogeneous(self, size: int) -> NDArray[np.bool_]:
+        """Which columns have no bound but zero, so that a multiple of a feasible w is feasible."""
+        if self.lower is None or self.upper is None:
+            return np.ones(size, bool)
+        return np.isin(self.lower, (0, -np.inf)) & np.isin(self.upper, (0, np.inf))
+
+    def shared_among(self, copies: Columns) -> Self:
+        """The penalty on sums, each of so many equal coefficients. They must be homogeneous."""
+        return self.damped(self.ridges * (1 / copies - 1))[0] if self.ridge else self
 
     def inner(self, left: Vector, right: Vector) -> PerTarget:
         return super().inner(left, right) if self.cuts is None else self.kernel.inner(left, right)
@@ -120,7 +149,7 @@ class Orthant(Face):
         self.low = low
         self.high = high
         self.free = np.flatnonzero((low < w) & (w < high))
-        ridges = penalty.ridge * weights + (0 if penalty.damping is None else penalty.damping)
+        ridges = np.broadcast_to(penalty.ridges, len(w))
         self.curvature = ridges[self.free]
         self.slope = (penalty.l1 * weights * np.sign(w) + ridges * w)[self.free]
 

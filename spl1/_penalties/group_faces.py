@@ -95,7 +95,7 @@ class TiedMaxima(GroupFace):
     def __init__(self, penalty: "GroupPenalty", w: Vector, movable: NDArray[np.bool_]) -> None:
         labels = penalty.labels
         radii = penalty.radii
-        self.penalty = self.watched = penalty
+        self.penalty = penalty
         self.w = w
         self.norms = penalty.norms(w)
         self.capped = ((self.norms > 0) & (radii > 0))[labels]

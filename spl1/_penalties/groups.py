@@ -78,6 +78,10 @@ class GroupPenalty(Penalty):
         other.damping = self.kernel.norms(damping, 0)
         return other, other.damping[self.labels]
 
+    def thresholds_at(self, w: Vector) -> tuple[Self, Vector]:
+        groups = self.column_labels, self.weights, self.outputs, self.l1_share
+        return type(self)(self.l1, 1.0, *groups, *self._blocked_at(w)), self.ridges[self.labels] * w
+
     def _copy(self, alpha: float, lower: Vector | None = None, upper: Vector | None = None) -> Self:
         groups = self.column_labels, self.weights, self.outputs
         return type(self)(alpha, self.l1_ratio, *groups, self.l1_share, lower, upper)

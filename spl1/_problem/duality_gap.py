@@ -7,6 +7,7 @@ For any u with one entry per row that sums to zero if there is an intercept, and
 where * is the convex conjugate. Each bracket is a Fenchel-Young gap, and is non-negative, so
 nothing large cancels. u is the loss's gradient in z, projected so that g is zero on the unpenalised
 columns, and then shrunk until the conjugates are finite. Both corrections vanish at the optimum.
+A solver may propose another u to start from. Nothing about it is taken on trust.
 """
 
 import math
@@ -17,7 +18,7 @@ import numpy as np
 from spl1._kernels.runtime.indices import places
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.rounding import widened_for_rounding, without_rounding_error
-from spl1._problem.smooth import LossDual, Point
+from spl1._problem.smooth import Dual, LossDual, Point
 from spl1._problem.unpenalised import ROUNDINGS
 from spl1._runtime.scalars import largest, some, total, where
 from spl1._runtime.typing import EPSILON, PerTarget
@@ -49,14 +50,17 @@ class Certificate(NamedTuple):
         return largest(self.errors)
 
 
-def certify(problem: Problem, point: Point) -> Certificate:
-    return problem.cached(_certify, point)
+def certify(problem: Problem, point: Point, proposal: LossDual | None = None) -> Certificate:
+    """The point's certificate, by its own dual point or by the one proposed."""
+    if proposal is None:
+        return problem.cached(_certify, point)
+    return _certify(problem, point, proposal)
 
 
-def _certify(problem: Problem, point: Point) -> Certificate:
+def _certify(problem: Problem, point: Point, proposal: LossDual | None = None) -> Certificate:
     objective = problem.objective(point)
     if problem.penalty.alpha > 0 and problem.smooth.has_conjugate:
-        gap = _gap(problem, point, objective)
+        gap = _gap(problem, point, proposal or point.dual, objective)
         gap = widened_for_rounding(problem.penalty, point, objective, gap)
         error = gap / where(objective > 0, objective, 1.0)
     else:
@@ -69,14 +73,19 @@ def _certify(problem: Problem, point: Point) -> Certificate:
     return Certificate(objective, gap, error)
 
 
-def _gap(problem: Problem, point: Point, objective: PerTarget) -> PerTarget:
-    dual = point.dual
+def _gap(problem: Problem, point: Point, dual: Dual, objective: PerTarget) -> PerTarget:
     assert isinstance(dual, LossDual)
+    if dual is not point.dual and not dual.fenchel_young_gap(1 - SHRINKAGES[-1]) < math.inf:
+        return objective  # it is outside the conjugate's domain, and not worth a pass over X
     if len(problem.penalty.unpenalised):
         gap = _gap_with_unpenalised(problem, point, dual, objective)
     else:
-        gap = _rescaled_gap(dual, problem.kkt_check(point), objective)
+        gap = _rescaled_gap(dual, _kkt_check(problem, point, dual), objective)
     return where(gap < objective, gap, objective)
+
+
+def _kkt_check(problem: Problem, point: Point, dual: Dual) -> KKTCheck:
+    return problem.kkt_check(point) if dual is point.dual else problem.kkt_check_of(point, dual)
 
 
 def _rescaled_gap(dual: LossDual, kkt: KKTCheck, objective: PerTarget) -> PerTarget:
@@ -110,7 +119,7 @@ def _gap_with_unpenalised(
     """Gradients that rounding could explain count as zero, and the gap is widened for them."""
     block = problem.unpenalised
     projected = block.project_dual_point(problem.penalty, point, dual)
-    kkt = problem.kkt_check(point) if projected is dual else problem.kkt_check_of(point, projected)
+    kkt = _kkt_check(problem, point, projected)
     at = places(kkt.columns, block.columns)
     roundoff = dual.gradient_roundoff(block.columns)
     noise = np.abs(kkt.gradient[at]) <= ROUNDINGS * roundoff

@@ -48,8 +48,10 @@ class GLMObjective(SmoothObjective):
         self.size = datafit.shape[1] * math.prod(datafit.outputs)
         self.has_conjugate = datafit.has_conjugate
         self.quadratic = datafit.quadratic
+        self.has_model_duals = datafit.has_model_gradient
         if isinstance(datafit, LocalDatafit):
             self.n_rows = datafit.weighted_rows
+            self.repairable = datafit.matrix.stored and not datafit.separate_targets
             self.batches_gradients = datafit.matrix.batches_products and not datafit.outputs
         if isinstance(datafit, SeparableDatafit) and not datafit.outputs:
             self.tall = self.size <= LARGEST_DENSE and datafit.matrix.entries > self.size**2
@@ -232,6 +234,11 @@ class GLMPoint(Point):
         fast = self.objective.datafit.fast_hessian(self.state, columns, workspace, fresh)
         return fast or self.hessian(columns)
 
+    def model_dual(self, workspace: Workspace, columns: Columns, step: Vector) -> "GLMDual":
+        datafit = self.objective.datafit
+        state = datafit.with_model_gradient(self.state, workspace, datafit.matvec(step, columns))
+        return GLMDual(self.objective, state, self.dual.abs_z_sum)
+
     def sampled_hessian(
         self, columns: Columns, share: float, rng: np.random.Generator
     ) -> Hessian | None:
@@ -291,11 +298,17 @@ class GLMDual(LossDual):
             return screened_table(datafit, self.vector, self.max_abs, *test)
         return super().screened_gradient(threshold, weights, keep)
 
+    def known_gradient(self) -> tuple[Columns, Vector]:
+        screen = self.objective.screen
+        return screen.exact_part(self.vector) if screen else super().known_gradient()
+
     def fenchel_young_gap(self, scale: PerTarget) -> PerTarget:
         return self.datafit.fenchel_young_gap(self.state, self.vector, scale, self.change)
 
     def after(self, columns: Columns, step: Vector) -> "GLMDual":
         change = self.datafit.matvec(step, columns)
+        if self.change is not None:
+            change += self.change
         return GLMDual(self.objective, self.state, self.abs_z_sum, change)
 
     def gradient_roundoff(self, columns: Columns) -> Vector:

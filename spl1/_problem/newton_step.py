@@ -31,7 +31,6 @@ def newton_direction(
     `penalty`, they also end where that has parted from its smooth form on the face: on a singular
     face there may be no minimum to find.
     """
-    penalty = penalty or face.watched
     target = -(face.reduce(gradient) + face.slope)
     extra = face.reduce_diagonal(np.broadcast_to(damping, len(face.w)))
     if isinstance(hessian, DenseHessian):

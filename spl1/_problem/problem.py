@@ -50,6 +50,13 @@ class Problem:
         """The problem on these columns, which include the unpenalised ones."""
         return Problem(self.smooth, self.penalty, columns, self.unpenalised)
 
+    @property
+    def takes_proposals(self) -> bool:
+        """Whether a repaired dual point can pay. One for some columns would not serve for all."""
+        smooth = self.smooth
+        has_gap = smooth.has_conjugate and self.penalty.l1 > 0
+        return has_gap and smooth.repairable and self.columns is None
+
     def objective(self, point: Point) -> PerTarget:
         return point.value + self.penalty.on(point.support).value(point.values)
 

@@ -69,6 +69,11 @@ class GradientScreen:
         stale = test.to_recompute(change, self.max_abs)
         return test.survivors(self.datafit.rmatvec(vector, stale) if len(stale) else NO_VALUES)
 
+    def exact_part(self, vector: Handle) -> tuple[Columns, Vector]:
+        """The columns whose gradient at this vector is known exactly, and that gradient."""
+        exact = (self.error_bound == 0) & (vector is self.vector)
+        return self.candidates[exact], self.cached_gradient[exact]
+
     def _extend_candidates(
         self, least_norm: float, weights: Vector | None, keep: Columns
     ) -> Columns:

@@ -15,7 +15,7 @@ from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup
-from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, PerTarget, Vector
 
 # Below this share of the value, a change is computed from the slopes at its two ends.
 SMALL_CHANGE = 1e-9
@@ -32,6 +32,8 @@ class SmoothObjective(ABC):
     quadratic : whether the Hessian is the same at every point, so that Newton's model is exact.
     batches_gradients : whether `compute_gradients` is far quicker than one gradient at a time.
     tall : whether epochs on the whole Hessian, written out, cost little beside a gradient.
+    repairable : whether descent on a Hessian is cheap enough to repair a dual point with.
+    has_model_duals : whether its points have a `model_dual`.
     headroom : on a path, the factor by which the next alpha is expected to be smaller.
     """
 
@@ -42,6 +44,8 @@ class SmoothObjective(ABC):
     quadratic = False
     batches_gradients = False
     tall = False
+    repairable = False
+    has_model_duals = False
     headroom = 1.0
 
     @abstractmethod
@@ -100,6 +104,10 @@ class Dual(ABC):
         wanted[keep] = True
         columns = np.flatnonzero(wanted)
         return columns, gradient[columns]
+
+    def known_gradient(self) -> tuple[Columns, Vector]:
+        """The columns that the last screening read, passed or not, and their gradient."""
+        return NO_COLUMNS, NO_VALUES
 
 
 class LossDual(Dual):
@@ -180,6 +188,13 @@ class Point(ABC):
         the blocks that this workspace gave before must not be used again.
         """
         return self.hessian(columns)
+
+    def model_dual(self, workspace: Workspace, columns: Columns, step: Vector) -> LossDual:
+        """For this point's gap: the dual of the last `fast_hessian`'s model, after a step.
+
+        It has none of the errors of second order that the step leaves in the point's own dual.
+        """
+        raise NotImplementedError
 
     def sampled_hessian(
         self, columns: Columns, share: float, rng: np.random.Generator

@@ -21,6 +21,10 @@ from spl1._runtime.typing import EPSILON, NO_VALUES, Columns, Vector
 
 ROUNDINGS = 64  # a gradient within this many times its rounding error counts as zero
 MOST_REFINEMENTS = 12
+# Among dependent columns, Newton's step would magnify the gradient's rounding error, and the next
+# gradient's would grow with it. So the first steps have a ridge as large as H's own error.
+FIRST_RIDGE = 1e-7
+REFINEMENTS_WITH_RIDGE = 4
 # H is inverted on this many columns at most: those whose gradient is least certain. For the rest
 # its diagonal serves.
 LARGEST_BLOCK = 1000
@@ -55,7 +59,7 @@ class UnpenalisedBlock:
         projected = dual
         step = np.zeros(len(columns))
         free = columns[:0]
-        for _ in range(MOST_REFINEMENTS):
+        for refinement in range(MOST_REFINEMENTS):
             gradient = projected.gradient(columns)
             violated = np.abs(penalty.subgradient(w, gradient)) > noise
             if not violated.any():
@@ -67,10 +71,12 @@ class UnpenalisedBlock:
                 if hessian.products_to_densify() < 200:
                     hessian = hessian.dense()
                 whole_space = SeparablePenalty(0.0).face(np.zeros(len(free)))
+            ridge = FIRST_RIDGE if refinement < REFINEMENTS_WITH_RIDGE else 0.0
+            damping = 0.0 if hessian.diagonal is None else ridge * hessian.diagonal
             # A column that separates its rows may have so little curvature that the step overflows.
             with np.errstate(over="ignore", invalid="ignore"):
                 step[free] += newton_direction(
-                    whole_space, hessian, gradient[free], tolerance=1e-5, max_steps=1000
+                    whole_space, hessian, gradient[free], damping, tolerance=1e-5, max_steps=1000
                 )
             if not np.isfinite(step).all():
                 break

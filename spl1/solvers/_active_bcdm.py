@@ -25,7 +25,7 @@ from spl1._validation import arguments as check
 from spl1.solvers._base import HalvingTest, Run, Solver, Step
 from spl1.solvers._blocks import BlockSteps, block_steps
 from spl1.solvers._partition import Blocks, partition_of
-from spl1.solvers._prox_newton.inner import minimise_model
+from spl1.solvers._prox_newton.newton import minimise_model
 
 
 class Sampling(NamedTuple):

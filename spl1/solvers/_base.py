@@ -14,7 +14,7 @@ from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.indices import lookup
 from spl1._penalties.base import Penalty
 from spl1._problem.problem import Problem
-from spl1._problem.smooth import Point
+from spl1._problem.smooth import LossDual, Point
 from spl1._runtime.pool import checkpoint
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 
@@ -31,11 +31,13 @@ class Step(NamedTuple):
     `counts` are the solver's own tallies for this alpha so far, which go into the history. The
     certificate costs up to a pass over X: a solver that knows the point is not yet good enough
     may waive it. The next step can have `problem.kkt_check(point)` for free if it was not waived.
+    A solver may propose a `dual` point for the certificate, which is tried before the point's own.
     """
 
     point: Point
     counts: Mapping[str, float] = {}
     certify: bool = True
+    dual: LossDual | None = None
 
 
 class Solved(NamedTuple):
@@ -149,6 +151,10 @@ class Solver(ABC):
     @abstractmethod
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         """Step from a feasible point for as long as asked, or until no step can be found."""
+
+    def _wants_repair(self, problem: Problem, run: Run) -> bool:
+        """Whether the driver should repair the dual points of steps that propose none."""
+        return problem.takes_proposals
 
     def _follow(
         self, start: Point, penalty: Penalty, columns: Columns, alphas: Sequence[float], run: Run

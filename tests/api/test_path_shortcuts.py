@@ -16,7 +16,7 @@ from spl1._fit import small_path
 from spl1._matrix import MatrixView, as_matrix, layouts
 from spl1._problem import screening
 from spl1.solvers._base import Run
-from spl1.solvers._prox_newton import outer
+from spl1.solvers._prox_newton import newton, outer
 
 RNG = np.random.default_rng(0)
 OPTIONS = {
@@ -209,8 +209,8 @@ def test_quick_guesses_on_wide_data_are_certified(name, loss, tol, monkeypatch):
 def test_a_tall_path_keeps_its_hessian(name, loss, monkeypatch):
     X, y = random_data(np.random.default_rng(2), loss, rows=600, columns=12)
     options = OPTIONS[name](*X.shape)
-    made, kept = [], outer.KeptHessian
-    monkeypatch.setattr(outer, "KeptHessian", lambda *a: made.append(1) or kept(*a))
+    made, kept = [], newton.KeptHessian
+    monkeypatch.setattr(newton, "KeptHessian", lambda *a: made.append(1) or kept(*a))
     path = spl1.path(X, y, 30, loss=loss, tol=1e-6, **options)
     assert 0 < len(made) < path.n_iter.sum() / 2
     assert_certified(path, X, y, 1e-6, loss=loss, **options)

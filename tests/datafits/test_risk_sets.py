@@ -115,7 +115,7 @@ def test_unpenalised_columns_against_cvxpy(solver, form):
 
 @pytest.mark.parametrize("options", [{}, {"group_norm": "linf"}, {"group_l1": 0.5}])
 def test_groups_are_fitted_by_block_descent(options, monkeypatch):
-    monkeypatch.delattr("spl1.solvers._prox_newton.descent.FISTA")
+    monkeypatch.delattr("spl1.solvers._prox_newton.descent.ProximalGradient.sweep")
     options = {"loss": EFRON, "groups": np.arange(8) // 3, "sample_weight": WEIGHTS, **options}
     fit = spl1.solve(X, Y, 0.02, tol=1e-10, **options)
     assert fit.objective == pytest.approx(Reference(X, Y, 0.02, **options).optimum(), rel=1e-7)

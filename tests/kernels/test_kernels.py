@@ -19,8 +19,8 @@ from spl1._matrix import MatrixView, as_matrix
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.glm import GLMObjective
 from spl1._problem.problem import Problem
-from spl1.solvers._prox_newton.descent import ColumnDescent
-from spl1.solvers._prox_newton.inner import minimise_model
+from spl1.solvers._prox_newton.descent import Descent
+from spl1.solvers._prox_newton.newton import minimise_model
 
 pytestmark = pytest.mark.usefixtures("threaded")
 
@@ -143,7 +143,7 @@ def test_every_epoch_descends_by_what_it_reports(parts, copies, n_rows):
     gradient, penalty = matrix @ rng.standard_normal(200), SeparablePenalty(0.1, 0.9)
     with threadpool_limits(parts, "openmp"):
         threads.set_limits(parts, 1)
-        descent, earlier = ColumnDescent(hessian, penalty, gradient, np.zeros(200)), 0
+        descent, earlier = Descent(hessian, penalty, gradient, np.zeros(200)), 0
         for _ in range(4):
             descent.epoch()
             w = descent.w
@@ -151,6 +151,7 @@ def test_every_epoch_descends_by_what_it_reports(parts, copies, n_rows):
             assert descent.decrease == pytest.approx(decrease, rel=1e-4)
             assert decrease >= earlier
             earlier = decrease
+            descent.drop_momentum()
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])

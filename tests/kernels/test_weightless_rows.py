@@ -7,10 +7,10 @@ import pytest
 import scipy.sparse as sp
 
 from spl1._datafits.losses import LOSSES
+from spl1._hessians.base import WeightedHessian
 from spl1._hessians.weighted_design import WeightedDesign
 from spl1._kernels.descent.block_cycles import Cycles
 from spl1._kernels.descent.blocks import BlockKernel
-from spl1._kernels.descent.gram import gram
 from spl1._kernels.matrix.major_axis import MajorAxisView
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1.solvers._partition import Partition
@@ -95,7 +95,7 @@ def test_weighted_columns_and_their_gram_matrix(dtype, sparse, centred):
     )
     columns = WeightedDesign(matrix, weights, 1.0, centred).take(np.arange(P))
     A = np.sqrt(weights)[:, None] * (X - centred * (weights @ X))
-    assert gram(columns) == pytest.approx(A.T @ A, rel=1e-4, abs=1e-11)
+    assert WeightedHessian(columns).dense().matrix == pytest.approx(A.T @ A, rel=1e-4, abs=1e-11)
     step = np.arange(1.0, P + 1)
     assert columns.rmatvec(*columns.matvec(step)) == pytest.approx(A.T @ A @ step, 1e-4, 1e-9)
 

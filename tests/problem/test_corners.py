@@ -148,6 +148,8 @@ def test_newton_steps_on_tied_maxima_end_once_they_have_left_a_singular_face():
     point = problem.smooth.at(np.arange(300), w)
     face, products = problem.penalty.face(w), []
     options = {"tolerance": 1e-3, "max_steps": 200, "interrupted": lambda: products.append(1)}
-    direction = newton_direction(face, point.hessian(), point.gradient(), **options)
+    direction = newton_direction(
+        face, point.hessian(), point.gradient(), **options, penalty=problem.penalty
+    )
     assert face.max_feasible_step(direction) < 1
     assert len(products) < 20

@@ -34,7 +34,11 @@ def solve(X, y, loss, groups, norm, ratio=0.02, tol=1e-4, **options):
 
 
 def check_solved(X, y, fit, groups, norm, steps, tol=1e-4):
-    objective, lower_bound = naive_bounds(X, y, fit, None, groups, norm)
+    objective = naive_bounds(X, y, fit, None, groups, norm)[0]
+    # A naive dual point is not repaired, so it needs better coefficients to give as good a bound.
+    options = {"loss": fit.loss, "groups": groups, "group_norm": norm, "init": fit}
+    finer = spl1.solve(X, y, fit.alpha, tol=max(tol / 1000, min(tol, 1e-9)), **options)
+    lower_bound = naive_bounds(X, y, finer, None, groups, norm)[1]
     assert fit.objective == pytest.approx(objective, rel=1e-9)
     assert objective - lower_bound <= 2 * tol * objective
     assert fit.n_iter <= steps

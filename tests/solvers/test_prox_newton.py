@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from reference import Reference
 from threadpoolctl import threadpool_limits
 
 import spl1
@@ -40,3 +41,59 @@ def test_a_classifiers_first_step_is_expanded(offset, monkeypatch):
 def test_a_first_step_is_not_expanded_past_a_bound():
     fit = first_step(np.median(Y) < Y, loss="logistic", bounds=(-0.5, 0.5))
     assert 0.5 / tuning.STEP_EXPANSION < np.abs(fit.coef).max() <= 0.5
+
+
+@pytest.mark.usefixtures("threaded")
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array, np.asarray])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("options", [{}, {"l1_ratio": 0.5}, {"bounds": (-np.inf, 0)}])
+def test_copies_share_their_coefficient_on_any_number_of_threads(layout, loss, options):
+    originals = np.r_[np.arange(40), 0, 0, 3, 17, 17, 17]
+    X, y = COUNTS[:400, originals].astype(float), Y[:400] > np.median(Y)
+    weights = np.r_[0.0, np.ones(399)]
+    X[0, 42] += 1  # a row without weight does not tell copies apart
+    options = {"loss": loss, "sample_weight": weights, **options}
+    optimum = Reference(X, y, 0.002, **options).optimum()
+    for threads in (1, 2):
+        with threadpool_limits(threads, "openmp"):
+            fit = spl1.solve(layout(X), y, 0.002, tol=1e-9, **options)
+        assert fit.objective == pytest.approx(optimum, rel=1e-7)
+        assert np.array_equal(fit.coef, fit.coef[originals])
+        assert fit.coef[40:].any()
+
+
+def test_columns_with_equal_gradients_are_not_taken_for_copies():
+    X = np.kron(np.eye(6), np.ones((4, 1)))
+    y = np.repeat([1.0, 1, 1, 1, -2, -2], 4)
+    X = np.c_[X, X[:, 0] + X[:, 4] / 2 + X[:, 1]]  # whose gradient starts at that of the first
+    fit = spl1.solve(X, y, 0.01, tol=1e-10, fit_intercept=False)
+    optimum = Reference(X, y, 0.01, fit_intercept=False).optimum()
+    assert fit.objective == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("ratio", [1e-4, 1e-6, 1e-9])
+@pytest.mark.parametrize("loss", ["squared", spl1.losses.Huber(1.0)])
+def test_a_cold_start_on_wide_data_takes_no_more_steps_than_a_path(loss, ratio):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50, 400))
+    y = X[:, :40].sum(axis=1) + rng.standard_normal(50)
+    alphas = spl1.alpha_max(X, y, loss=loss) * np.geomspace(1, ratio, 50)
+    path = spl1.path(X, y, alphas, loss=loss, max_iter=200)
+    fit = spl1.solve(X, y, alphas[-1], loss=loss)
+    assert fit.objective == pytest.approx(path[-1].objective, rel=2e-4)
+    assert fit.n_iter <= sum(each.n_iter for each in path)
+
+
+@pytest.mark.parametrize("value", [1, 0.25])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array])
+def test_a_matrix_of_equal_values_gives_the_same_fit(layout, dtype, value):
+    dense = value * (COUNTS[:500, :200] > 0)
+    expected = spl1.solve(dense, Y[:500], 0.01, tol=1e-10, standardize=True)
+    X = layout(dense.astype(dtype))
+    fit = spl1.solve(X, Y[:500], 0.01, tol=1e-10, standardize=True)
+    assert fit.objective == pytest.approx(expected.objective, rel=1e-9)
+    X.data[-1] *= 50  # only the last entry tells that they are not all equal
+    changed = spl1.solve(X, Y[:500], 0.01, tol=1e-10)
+    expected = spl1.solve(X.toarray(), Y[:500], 0.01, tol=1e-10)
+    assert changed.objective == pytest.approx(expected.objective, rel=1e-9)

@@ -1,26 +1,17 @@
-import numpy as np
-
+from spl1._kernels.descent.residuals import Residual
 from spl1._kernels.descent.weighted_columns import WeightedColumns
 from spl1._kernels.penalties.separable import SeparableKernel
 from spl1._runtime.typing import Vector
 
-def gram_epochs(
-    gram: Vector,
-    penalty: SeparableKernel,
-    gradient: Vector,
-    w: Vector,
-    product: Vector,
-    epochs: int,
-) -> float: ...
-
 class CoordinateDescent:
+    slopes: Vector
     def __init__(self, design: WeightedColumns) -> None: ...
-    def epoch(
+    def sweep(
         self,
         penalty: SeparableKernel,
         gradient: Vector,
         w: Vector,
-        u: np.ndarray,
-        mean_component: float,
-        residual_scale: float,
-    ) -> tuple[float, float]: ...
+        residual: Residual,
+        relaxation: float,
+        alone: bool,
+    ) -> float: ...

@@ -2,13 +2,12 @@
 
     minimise over w    gradient @ d + d @ H @ d / 2 + penalty(w),    where d = w - start.
 
-The penalty is separable, so each coordinate's minimiser is a soft threshold. `gram_epochs` is given
-H itself. `CoordinateDescent` is given A, with H = A'A, and keeps the working residual A d up to
-date. These are glmnet's covariance and naive updates.
+The penalty is separable, so each coordinate's minimiser is a soft threshold. With H = A'A, the
+working residual A d is kept up to date: glmnet's naive updates.
 
-An epoch of `CoordinateDescent` is
+A sweep is
 
-1. one pass over all the columns, and then
+1. one pass over all the columns but those that are idle at zero, and then
 2. a few passes over the greedy subset: the columns with the largest recent decrease for their work.
    This approximates the Gauss-Southwell rule (Nutini, Schmidt, Laradji, Friedlander and Koepke,
    "Coordinate descent converges faster with the Gauss-Southwell rule than random selection", ICML
@@ -16,8 +15,7 @@ An epoch of `CoordinateDescent` is
    commonest words or near copies of each other.
 
 Each pass takes its columns in a new random order. Where they share one strong direction, as word
-counts share the length of the document, that needs far fewer epochs than a cyclic order. Steps are
-over-relaxed after the first epoch.
+counts share the length of the document, that needs far fewer epochs than a cyclic order.
 
 A pass is cut into rounds, which rounds.pyx runs serially, on several threads, or by row blocks. The
 last two update columns concurrently. If that goes badly, the round is undone and repeated serially,
@@ -25,29 +23,30 @@ so every pass decreases the objective.
 """
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport fabs
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from spl1._kernels.descent.residuals cimport ColumnResidual
 from spl1._kernels.descent.rounds cimport (
     ConcurrentRounds, ParallelRounds, Round, RowBlockedRounds, SerialRounds, Subproblem,
 )
 from spl1._kernels.descent.weighted_columns cimport WeightedColumns, column_work, split_columns
-from spl1._kernels.penalties.separable cimport SeparableKernel, relax, term_at
+from spl1._kernels.matrix.major_axis cimport address
+from spl1._kernels.penalties.separable cimport SeparableKernel, term_at
 from spl1._kernels.runtime.random cimport random_below
-from spl1._kernels.runtime.simd cimport axpy_dd
 from spl1._kernels.runtime.threads cimport Index, row_block_bits, parts_for
 
 import numpy as np
 
 # Tuning constants. Work is counted in sparse entries, as in `column_work`.
 
-# Steps go this many times as far as the coordinate's minimiser: the omega of SOR. Later updates of
-# other columns mostly move that minimiser further on. If not, (omega - 1)^2 = 9% of the decrease is
-# lost.
-cdef double OVER_RELAXATION = 1.3
 # Neighbouring sparse columns are shuffled as one span of this much work, to read memory in streams.
 cdef double SPAN_WORK = 8000
+# A coefficient at zero is idle if its last slope was below this share of its threshold. One sweep
+# in so many visits those too.
+cdef double IDLE_BELOW = 0.9
+cdef int SWEEPS_PER_FULL_PASS = 4
 # The greedy subset has at most this share of the work. It gets up to 1 / GREEDY_SHARE passes, which
 # together cost no more than the full pass.
 cdef double GREEDY_SHARE = 0.1
@@ -63,8 +62,9 @@ cdef double MERGE_WORK_PER_ROW = 1.5
 cdef double MERGE_WORK = 30000
 cdef int MAX_PARALLEL_ROUNDS = 64  # bounds the merges in a pass
 # A row-blocked round has this much work for each row. With less, fetching the residual costs more
-# than using it; with more, the columns' steps interfere.
-cdef double BATCH_WORK_PER_ROW = 1.25
+# than using it; with more, the columns' steps interfere. It is one span of neighbouring columns,
+# since the levels of one factor lie side by side, and never interfere.
+cdef double BATCH_WORK_PER_ROW = 1
 # Each row block gets at least this much of an average column, to pay for starting on it.
 cdef double MIN_SEGMENT_WORK = 8
 # A concurrent round is kept if it achieves this share of the sum of its separate decreases.
@@ -80,29 +80,11 @@ cdef enum:
     BIN_SHIFT = 22
 
 
-def gram_epochs(
-    const double[:, ::1] gram, SeparableKernel penalty, const double[::1] gradient, double[::1] w,
-    double[::1] product, int epochs,
-):
-    """Run cyclic epochs with H given, keep product = H d up to date, and return the decrease."""
-    cdef double step, decrease = 0
-    cdef Index j, count = w.shape[0]
-    with nogil:
-        for _ in range(epochs):
-            for j in range(count):
-                step = relax(
-                    term_at(&penalty.terms, j), &w[j], gradient[j] + product[j], gram[j, j], 1,
-                    &decrease,
-                )
-                if step != 0:
-                    axpy_dd(count, step, &gram[j, 0], &product[0])
-    return decrease
-
-
 @cython.final
 cdef class CoordinateDescent:
-    """Runs epochs on the subproblem with H = A'A, where A is `design`."""
+    """Sweeps over the columns of A, which is `design`. `slopes` are from the last visits."""
 
+    cdef readonly object slopes
     cdef WeightedColumns design
     cdef Subproblem problem
     cdef GreedySubset greedy
@@ -110,6 +92,8 @@ cdef class CoordinateDescent:
     cdef SerialRounds serial
     cdef ConcurrentRounds concurrent  # None if every round is serial
     cdef Index credit  # see UNDO_COST
+    cdef double[::1] awake  # one for each column that the next pass visits, and else zero
+    cdef int until_full_pass
 
     def __init__(self, WeightedColumns design):
         cdef int blocks = row_blocks_for(design)
@@ -126,29 +110,35 @@ cdef class CoordinateDescent:
         self.problem.columns = design.columns
         self.problem.n_rows = design.n_rows
         self.problem.column_decreases = &self.greedy.decreases[0]
-        self.problem.inverse_omega = 1
+        self.awake = np.empty(design.count + 1)
+        self.slopes = np.zeros(design.count)
+        self.problem.slopes = <double*> address(self.slopes)
 
-    def epoch(
-        self, SeparableKernel penalty, const double[::1] gradient, double[::1] w, float[::1] u,
-        double mean_component, double residual_scale,
+    def sweep(
+        self, SeparableKernel penalty, const double[::1] gradient, double[::1] w,
+        ColumnResidual residual, double relaxation, bint alone,
     ):
-        """Run one epoch, in place on w and u. Return the decrease and the new mean component.
+        """Change w and its residual in place, and return the decrease.
 
-        The last three arguments are the working residual: see weighted_columns.pyx.
+        Steps go `relaxation` times as far as each coordinate's minimiser: the omega of SOR.
+        A sweep that stands `alone` is one pass over all the columns.
         """
         if not self.design.count:
-            return 0.0, mean_component
+            return 0.0
+        cdef float* u = &residual.u[0]
         self.problem.terms = penalty.terms
         self.problem.gradient = &gradient[0]
+        self.problem.inverse_omega = 1 / relaxation
         self.problem.w = &w[0]
-        self.problem.u = &u[0]
-        self.problem.mean_component = mean_component
-        self.problem.residual_scale = residual_scale
+        self.problem.u = u
+        self.problem.mean_component = residual.mean_component
+        self.problem.residual_scale = residual.unit
 
-        self.schedule.select(&self.greedy.scores[0], -INFINITY)
+        self.wake(alone)
+        self.schedule.select(&self.awake[0], 1)
         cdef double decrease, total = self.run_pass()
         cdef double min_rate = MIN_GREEDY_RATE * self.schedule.rate(total)
-        if total > 0:
+        if total > 0 and not alone:
             self.greedy.update_scores(total)
             self.schedule.select(&self.greedy.scores[0], self.greedy.threshold())
             for _ in range(<int> (1 / GREEDY_SHARE) if self.schedule.count else 0):
@@ -157,10 +147,21 @@ cdef class CoordinateDescent:
                 if not self.schedule.rate(decrease) > min_rate:
                     break
 
-        if self.problem.u != &u[0]:
-            memcpy(&u[0], self.problem.u, self.design.n_rows * sizeof(float))
-        self.problem.inverse_omega = 1 / OVER_RELAXATION
-        return total, self.problem.mean_component
+        if self.problem.u != u:
+            memcpy(u, self.problem.u, self.design.n_rows * sizeof(float))
+        residual.mean_component = self.problem.mean_component
+        return total + residual.settle(True)
+
+    cdef void wake(self, bint alone) noexcept:
+        cdef bint full = alone or not self.until_full_pass
+        cdef double idle_below
+        cdef Index j
+        self.until_full_pass = (SWEEPS_PER_FULL_PASS if full else self.until_full_pass) - 1
+        for j in range(self.design.count):
+            idle_below = IDLE_BELOW * term_at(&self.problem.terms, j).l1
+            self.awake[j] = (
+                full or self.problem.w[j] != 0 or fabs(self.problem.slopes[j]) >= idle_below
+            )
 
     cdef double run_pass(self) except? -1:
         """Update each selected column once, and return the decrease."""
@@ -230,11 +231,12 @@ cdef class Schedule:
     cdef int max_threads
     cdef bint row_blocked
     # Set by `select`.
-    cdef Index[:, ::1] spans  # the first column of each, and one past its last
+    cdef Index[::1] chosen
+    cdef Index[:, ::1] spans  # the first place of each among the chosen, and one past its last
     cdef Index n_spans, count
     cdef double work
     cdef int threads, rounds
-    cdef bint concurrent
+    cdef bint concurrent, by_row_blocks
     # Set by `shuffle`. Thread t's share of round r starts at order[cuts[r * threads + t]].
     cdef uint64_t random_state
     cdef Index[::1] order, cuts
@@ -245,56 +247,67 @@ cdef class Schedule:
         self.row_blocked = row_blocked
         self.random_state = design.count
         self.spans = np.empty((design.count + 1, 2), np.int64)
-        self.order = np.empty(design.count + 1, np.int64)
+        self.chosen, self.order = np.empty((2, design.count + 1), np.int64)
         self.cuts = np.empty(max(max_threads * MAX_PARALLEL_ROUNDS, design.count) + 1, np.int64)
 
     cdef void select(self, const double* scores, double min_score) noexcept:
         """Make the coming passes cover the columns that score at least `min_score`."""
-        cdef Index j
-        cdef double work, span_work = SPAN_WORK
+        cdef Index j, k
+        cdef double span_work = 0, most
         self.count = 0
-        self.n_spans = 0
         self.work = 0
         for j in range(self.design.count):
-            if scores[j] < min_score:
-                span_work = SPAN_WORK  # a gap ends the span
-                continue
-            if span_work >= SPAN_WORK or not self.design.columns[j].rows:
-                self.spans[self.n_spans, 0] = j
+            if scores[j] >= min_score:
+                self.chosen[self.count] = j
+                self.count += 1
+                self.work += column_work(self.design.columns + j)
+        self.plan_rounds()
+        most = self.work / self.rounds if self.by_row_blocks else SPAN_WORK
+        self.n_spans = 0
+        for k in range(self.count):
+            j = self.chosen[k]
+            if not k or span_work >= most or not self.joins(self.chosen[k - 1], j):
+                self.spans[self.n_spans, 0] = k
                 self.n_spans += 1
                 span_work = 0
-            self.spans[self.n_spans - 1, 1] = j + 1
-            work = column_work(self.design.columns + j)
-            span_work += work
-            self.work += work
-            self.count += 1
-        self.plan_rounds()
+            self.spans[self.n_spans - 1, 1] = k + 1
+            span_work += column_work(self.design.columns + j)
+        if self.by_row_blocks:
+            self.rounds = self.n_spans
+
+    cdef bint joins(self, Index before, Index j) noexcept:
+        """Whether column j may be in the span of the chosen column before it."""
+        return self.design.columns[j].rows != NULL and (self.by_row_blocks or j == before + 1)
 
     cdef void plan_rounds(self) noexcept:
         cdef Index n = self.design.n_rows
         cdef double merges
         self.threads = min(threads_for(self.work, n), self.max_threads)
-        self.concurrent = True
-        if self.row_blocked and batches_for(self.work, n) > 0:
+        self.by_row_blocks = self.row_blocked and batches_for(self.work, n) > 0
+        self.concurrent = self.by_row_blocks or self.threads > 1
+        self.rounds = 1
+        if self.by_row_blocks:
             self.rounds = <int> min(batches_for(self.work, n), self.count)
         elif self.threads > 1:
             merges = self.work / (self.threads * (MERGE_WORK_PER_ROW * n + MERGE_WORK))
             self.rounds = <int> min(max(merges, 1), MAX_PARALLEL_ROUNDS)
-        else:
-            self.rounds = 1
-            self.concurrent = False
 
     cdef void shuffle(self) noexcept:
-        """Permute the spans (Fisher-Yates), and cut the new order into shares of equal work."""
-        cdef Index j, k, other, position = 0
+        """Permute the spans (Fisher-Yates), and cut the new order into rounds and shares."""
+        cdef Index place, k, other, position = 0
         for k in range(1, self.n_spans):
             other = random_below(&self.random_state, k + 1)
             swap(&self.spans[k, 0], &self.spans[other, 0])
             swap(&self.spans[k, 1], &self.spans[other, 1])
         for k in range(self.n_spans):
-            for j in range(self.spans[k, 0], self.spans[k, 1]):
-                self.order[position] = j
+            if self.by_row_blocks:
+                self.cuts[k] = position
+            for place in range(self.spans[k, 0], self.spans[k, 1]):
+                self.order[position] = self.chosen[place]
                 position += 1
+        if self.by_row_blocks:
+            self.cuts[self.n_spans] = position
+            return
         split_columns(
             self.design.columns, &self.order[0], self.count, self.work, &self.cuts[0],
             self.rounds * self.threads,

@@ -1,10 +1,13 @@
 """The working set's Hessian A'A, written out in float64. Rows of weight zero are skipped.
 
+Part of it may be known from an earlier working set. places[j] is column j's place in that matrix,
+or -1 if it is new, and only the products with new columns are computed.
+
 The caller holds BLAS to one thread: the parts already run side by side.
 """
 
 from libc.stdint cimport int32_t
-from scipy.linalg.cython_blas cimport dsyrk
+from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
 from spl1._kernels.descent.weighted_columns cimport Column, WeightedColumns, first_entry_from
 from spl1._kernels.matrix.major_axis cimport Accumulator
@@ -14,33 +17,48 @@ import numpy as np
 
 cdef enum:
     BLOCK_ROWS = 256  # transposed at a time, so that they stay in the cache
+    MOST_BLAS_CALLERS = 64  # as in softmax.pyx
 
 
-def gram_work(WeightedColumns design):
-    """An estimate of the time that `gram` takes, in sparse entries."""
+def gram_work(WeightedColumns design, const Index[::1] places, double uses=1):
+    """An estimate of the time that `gram` takes, in sparse entries.
+
+    That of the products is shared among the `uses` that they will have.
+    """
     cdef Index j
-    cdef double dense = 0, sparse = 0, n = max(design.n_rows, 1)
+    cdef double dense = 0, sparse = 0, old_dense = 0, old_sparse = 0, n = max(design.n_rows, 1)
     for j in range(design.count):
         if design.columns[j].rows:
             sparse += design.columns[j].length
+            old_sparse += design.columns[j].length * (places[j] >= 0)
         else:
             dense += 1
-    return (
-        2 * n + 6.0 * design.count * design.count + sparse * (8 + sparse / n + dense / 4)
-        + n * dense * (2 + dense / 25)
+            old_dense += places[j] >= 0
+    cdef double copying = (4 + design.count / 500.0) * design.count * design.count  # and using it
+    if dense == old_dense and sparse == old_sparse:
+        return copying
+    cdef double transposing = 2 * n + 8 * sparse + 2 * n * dense
+    # Sparse products are scattered over the sums, and slow down as those outgrow the cache.
+    cdef double scattering = 1 + design.count / 800.0
+    cdef double products = (
+        scattering * (sparse * sparse - old_sparse * old_sparse) / n
+        + (sparse * dense - old_sparse * old_dense) / 4
+        + n * (dense * dense - old_dense * old_dense) / 25
     )
+    return copying + transposing + products / uses
 
 
 cdef class GramJob(Job):
     """Transposes one block of rows at a time, and adds up the rows' outer products.
 
-    Columns are renumbered with the dense ones first, and only the lower triangle is filled.
+    Columns are renumbered: the dense old, the dense new, the sparse new and the sparse old. The
+    sums have a row for each new column. The product of two new ones is in just one of their rows.
     """
 
     cdef WeightedColumns design
     cdef const float[::1] sqrt_weights
     cdef Index[::1] order
-    cdef Index n_dense, block
+    cdef Index first_new, n_dense, last_new, block
     cdef Accumulator sums
     # Scratch for the current block, with a row for each part.
     cdef Index[:, ::1] weighted_rows  # its rows of positive weight
@@ -63,20 +81,29 @@ cdef class GramJob(Job):
 
     cdef void add_dense(self, int part, Index first, Index last, double* gram) noexcept nogil:
         cdef int count = 0, width = self.n_dense, stride = self.design.count
+        cdef int old = self.first_new, new = width - old
         cdef double one = 1
         cdef double* dense = &self.dense[part, 0]
         cdef Index* weighted_rows = &self.weighted_rows[part, 0]
-        cdef const float* values
-        cdef Index i, j
+        cdef const float* values[8]  # transposed at a time, to fill a cache line
+        cdef Index i, j, k, tile
         for i in range(first, last):
             weighted_rows[count] = i
             count += self.sqrt_weights[i] > 0
-        for j in range(width):
-            values = self.design.columns[self.order[j]].values
+        for j in range(0, width, 8):
+            tile = min(8, width - j)
+            for k in range(tile):
+                values[k] = self.design.columns[self.order[j + k]].values
             for i in range(count):
-                dense[i * width + j] = values[weighted_rows[i]]
-        if count and width:
-            dsyrk("U", "N", &width, &count, &one, dense, &width, &one, gram, &stride)
+                for k in range(tile):
+                    dense[i * width + j + k] = values[k][weighted_rows[i]]
+        if count and new:
+            dsyrk("U", "N", &new, &count, &one, dense + old, &width, &one, gram + old, &stride)
+        if count and new and old:
+            dgemm(
+                "N", "T", &old, &new, &count, &one, dense, &width, dense + old, &width, &one, gram,
+                &stride,
+            )
 
     cdef void add_sparse(self, int part, Index first, Index last, double* gram) noexcept nogil:
         cdef Index* ends = &self.ends[part, 0]
@@ -104,32 +131,35 @@ cdef class GramJob(Job):
             start = i * capacity
             for e in range(start, ends[i]):
                 value = values[e]
-                target = gram + indices[e] * self.design.count
+                if indices[e] >= self.last_new:
+                    target = gram + indices[e]
+                    for f in range(self.first_new, self.n_dense):
+                        target[(f - self.first_new) * self.design.count] += value * dense[f]
+                    continue
+                target = gram + (indices[e] - self.first_new) * self.design.count
                 for f in range(self.n_dense):
                     target[f] += value * dense[f]
-                for f in range(start, e + 1):
+                for f in range(e, ends[i]):
                     target[indices[f]] += value * values[f]
             if self.sqrt_weights[first + i] > 0:
                 dense += self.n_dense
 
 
-def gram(WeightedColumns design):
-    """A'A"""
+cdef GramJob summed(WeightedColumns design, places):
+    """A finished job, for a matrix that has new columns."""
     cdef GramJob job = GramJob()
     cdef Split split
-    cdef Index j, k, count = design.count
-    result = np.zeros((count, count))
-    if not count or not design.n_rows:
-        return result
-    is_sparse = design.table["rows"] != 0
+    cdef Index count = design.count
+    kinds = np.where(design.table["rows"] != 0, 2 + (places >= 0), places < 0)
     job.design = design
     job.sqrt_weights = design.sqrt_weights
-    job.order = np.argsort(is_sparse, kind="stable")
-    job.n_dense = count - np.count_nonzero(is_sparse)
+    job.order = np.argsort(kinds, kind="stable")
+    job.first_new, job.n_dense, job.last_new, _ = np.bincount(kinds, minlength=4).cumsum()
     job.block = min(design.n_rows, BLOCK_ROWS)
-    cdef double work = gram_work(design)
-    cdef int parts = <int> min(parts_for(work), 1 + work / (16.0 * count * count))
-    job.sums = Accumulator(parts, count * count)
+    cdef Index size = (job.last_new - job.first_new) * count
+    cdef double work = gram_work(design, places)
+    cdef int parts = <int> min(parts_for(work), MOST_BLAS_CALLERS, 1 + work / (16.0 * size))
+    job.sums = Accumulator(parts, size)
     job.dense = np.empty((parts, job.block * job.n_dense + 1))
     job.weighted_rows = np.empty((parts, job.block + 1), np.int64)
     job.cursors = np.empty((parts, count), np.int64)
@@ -138,18 +168,57 @@ def gram(WeightedColumns design):
     job.values = np.empty((parts, job.block * (count - job.n_dense) + 1))
     split_evenly(&split, design.n_rows, parts, work)
     job.execute(&split)
+    return job
 
-    cdef double[::1] lower = job.sums.total()
-    cdef double[:, ::1] out = result
+
+cdef class CopyJob(Job):
+    """Copies what is known. The rest of each of its rows is written later."""
+
+    cdef const double[:, ::1] known
+    cdef const Index[::1] places
+    cdef double[:, ::1] out
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef const double* row
+        cdef Index j, k
+        for j in range(first, last):
+            if self.places[j] >= 0:
+                row = &self.known[self.places[j], 0]
+                for k in range(self.places.shape[0]):
+                    self.out[j, k] = row[max(self.places[k], 0)]
+
+
+def gram(WeightedColumns design, known, places):
+    """A'A"""
+    cdef Index count = design.count
+    cdef CopyJob copying = CopyJob()
+    cdef double[:, ::1] out = np.empty((count, count))
+    copying.known = known
+    copying.places = places
+    copying.out = out
+    copying.execute_evenly(count, np.count_nonzero(places >= 0) * count)
+    if (places >= 0).all():
+        return out.base
+
+    cdef GramJob job = summed(design, places)
+    cdef double[:, ::1] sums = job.sums.total().reshape(-1, count)
     cdef const Column* a
     cdef const Column* b
-    cdef double centred
-    for j in range(count):
-        a = design.columns + job.order[j]
-        for k in range(j + 1):
-            b = design.columns + job.order[k]
-            centred = lower[j * count + k] - a.mean_component * b.mean_component
-            out[job.order[j], job.order[k]] = centred * a.scale * b.scale
-            out[job.order[k], job.order[j]] = out[job.order[j], job.order[k]]
-        out[job.order[j], job.order[j]] = max(out[job.order[j], job.order[j]], a.curvature)
-    return result
+    cdef double product
+    cdef Index j, k
+    with nogil:
+        for j in range(job.first_new, job.last_new):
+            a = design.columns + job.order[j]
+            for k in range(count):
+                if j < k < job.last_new:
+                    continue
+                b = design.columns + job.order[k]
+                product = sums[j - job.first_new, k] - a.mean_component * b.mean_component
+                if job.first_new <= k < j:
+                    product += sums[k - job.first_new, j]
+                product *= a.scale * b.scale
+                if k == j:
+                    product = max(product, a.curvature)
+                out[job.order[j], job.order[k]] = product
+                out[job.order[k], job.order[j]] = product
+    return out.base

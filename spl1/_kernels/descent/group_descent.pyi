@@ -1,55 +1,16 @@
-from collections.abc import Callable
-from typing import Self
-
-import numpy as np
-from numpy.typing import NDArray
-
-from spl1._kernels.descent.weighted_columns import WeightedColumns
+from spl1._kernels.descent.residuals import Residual
 from spl1._kernels.penalties.groups import GroupKernel
 from spl1._runtime.typing import Vector
 
-class Residual:
-    diagonal: Vector
-    def cleared(self, unit: float = 0) -> Self: ...
-    def product(self) -> Vector: ...
-    def form(self, step: Vector) -> float: ...
-    def advance(self, step: Vector) -> None: ...
-
-class GramResidual(Residual):
-    def __init__(self, gram: Vector) -> None: ...
-
-class ColumnResidual(Residual):
-    def __init__(self, design: WeightedColumns, unit: float = 1) -> None: ...
-
-class CoupledResidual(ColumnResidual):
-    def __init__(
-        self,
-        design: WeightedColumns,
-        coupled_part: Callable[[NDArray[np.float32], float], tuple[Vector, float]],
-        unit: float = 1,
-    ) -> None: ...
-
-class TableResidual(Residual):
-    def __init__(
-        self,
-        design: WeightedColumns,
-        weights: NDArray[np.float32],
-        weight_unit: float,
-        p: NDArray[np.float32] | None,
-        coupled: bool,
-        inverse: Vector,
-    ) -> None: ...
-    def measure(self, curvatures: NDArray[np.float32]) -> None: ...
-
-def by_rows(table: Vector, factor: float = 1) -> NDArray[np.float32]: ...
-
 class GroupDescent:
-    factors: Vector
-    def __init__(
+    slopes: Vector
+    def __init__(self, penalty: GroupKernel, diagonal: Vector) -> None: ...
+    def sweep(
         self,
         penalty: GroupKernel,
         gradient: Vector,
-        diagonal: Vector,
-        factors: Vector | None = None,
-    ) -> None: ...
-    def epoch(self, residual: Residual, w: Vector) -> float: ...
+        w: Vector,
+        residual: Residual,
+        relaxation: float,
+        alone: bool,
+    ) -> float: ...

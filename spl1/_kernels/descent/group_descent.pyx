@@ -11,6 +11,7 @@ curvature, which sets the next factor, and cuts the step back if it went too far
 cimport cython
 from libc.stdint cimport uint64_t
 
+from spl1._kernels.descent.residuals cimport Residual
 from spl1._kernels.penalties.groups cimport (
     GroupKernel, GroupTerm, dual_norm, group_change, group_minimiser,
 )
@@ -19,10 +20,6 @@ from spl1._kernels.runtime.threads cimport Index, Job, Split, split_evenly
 
 import numpy as np
 
-include "residuals.pxi"
-
-# After the first epoch, steps go this many times as far, as in coordinate_descent.pyx.
-cdef double OVER_RELAXATION = 1.3
 # A group at zero is left out while its slope was below this share of what would move it. Every so
 # many epochs, all groups are visited.
 cdef double SHRINK_BELOW = 0.95
@@ -31,13 +28,14 @@ cdef Index EPOCHS_PER_FULL_PASS = 6
 
 @cython.final
 cdef class GroupDescent(Job):
-    """Visits the groups in a new random order in each epoch."""
+    """Visits the groups in a new random order in each epoch. `slopes` are from the last visits."""
 
     cdef GroupKernel penalty
     cdef Residual residual
     cdef const double[::1] gradient, diagonal
     cdef double[::1] w
-    cdef readonly double[::1] factors
+    cdef readonly object slopes
+    cdef double[::1] factors, last_slopes
     cdef double[:, ::1] spare
     cdef Index[::1] order
     cdef Index active, epochs  # the groups that are visited come first in the order
@@ -45,29 +43,32 @@ cdef class GroupDescent(Job):
     cdef uint64_t seed
     cdef double relaxation, decrease
 
-    def __init__(self, GroupKernel penalty, gradient, diagonal, factors=None):
-        self.penalty = penalty
-        self.gradient = gradient
+    def __init__(self, GroupKernel penalty, diagonal):
         self.diagonal = diagonal
-        self.factors = np.ones(len(penalty.radii)) if factors is None else factors
+        self.factors = np.ones(len(penalty.radii))
+        self.last_slopes = self.slopes = np.zeros(len(diagonal))
         self.order = np.arange(len(penalty.radii))
         self.idle = np.zeros(len(penalty.radii), np.uint8)
         self.spare = np.empty((6, penalty.largest))
-        self.relaxation = 1
 
-    def epoch(self, Residual residual, w):
-        """Change w and its residual in place, and return the decrease."""
+    def sweep(
+        self, GroupKernel penalty, gradient, w, Residual residual, double relaxation, bint alone
+    ):
+        """As `CoordinateDescent.sweep`. One that stands `alone` visits every group."""
         cdef Split serial
-        self.residual = residual
-        self.w = w
-        self.decrease = 0
-        if self.epochs % EPOCHS_PER_FULL_PASS == 0:
+        if alone or penalty is not self.penalty or self.epochs == EPOCHS_PER_FULL_PASS:
             self.active = len(self.order)
+            self.epochs = 0
+        self.penalty = penalty
+        self.gradient = gradient
+        self.w = w
+        self.residual = residual
+        self.relaxation = relaxation
+        self.decrease = 0
         self.epochs += 1
         split_evenly(&serial, self.active, 1, residual.work)
         self.execute(&serial)
         self.shrink()
-        self.relaxation = OVER_RELAXATION
         return self.decrease + residual.settle(True)
 
     cdef void shrink(self) noexcept:
@@ -105,6 +106,7 @@ cdef class GroupDescent(Job):
         for j in range(term.size):
             old[j] = self.w[members[j]]
             slope[j] += self.gradient[members[j]]
+            self.last_slopes[members[j]] = slope[j]
             metric[j] = factor * self.diagonal[members[j]]
             zero &= old[j] == 0
         self.idle[group] = zero and dual_norm(term, slope) < SHRINK_BELOW

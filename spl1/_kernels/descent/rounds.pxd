@@ -20,6 +20,7 @@ cdef struct Subproblem:
     # Progress.
     double decrease  # each round adds its own
     double* column_decreases  # from each column's latest update
+    double* slopes  # likewise
 
 
 cdef struct Round:

@@ -35,6 +35,7 @@ cdef inline double update_coordinate(
     cdef const Column* column = problem.columns + j
     cdef double centred = product - column.mean_component * mean_component[0]
     cdef double slope = problem.gradient[j] + centred * column.scale * problem.residual_scale
+    problem.slopes[j] = slope
     problem.column_decreases[j] = 0
     cdef double step = relax(
         term_at(&problem.terms, j), problem.w + j, slope, column.curvature, problem.inverse_omega,

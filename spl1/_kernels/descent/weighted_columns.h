@@ -36,17 +36,18 @@ INLINE void scatter_packed(int64_t n, const float *values, const uint32_t *rows,
         double squares = 0, sum = 0;                                                         \
         SIMD_REDUCTION(+ : squares, sum) for (int64_t e = 0; e < n; e++) {                   \
             const double weight = sqrt_weights[indices[e]], a = values[e] * weight * factor; \
-            rows[e] = (uint32_t)indices[e];                                                  \
             out[e] = (float)a;                                                               \
             squares += a * a;                                                                \
             sum += a * weight;                                                               \
         }                                                                                    \
+        for (int64_t e = 0; (const void *)rows != indices && e < n; e++)                     \
+            rows[e] = (uint32_t)indices[e];                                                  \
         *mean_component += sum;                                                              \
         return squares;                                                                      \
     }
 FOR_ALL_TYPES(DEFINE_PACK)
 
-/* rows = x.indices; out = x.values * sqrt_weights[rows] * factor;
+/* rows = x.indices, unless they are the same memory; out = x.values * sqrt_weights[rows] * factor;
  * mean_component += out @ sqrt_weights[rows]; returns out @ out */
 VECTORISED(double, pack_line,
            (Line x, double factor, const float *sqrt_weights, float *out, uint32_t *rows,

@@ -19,7 +19,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
 from spl1._kernels.matrix.major_axis cimport (
-    DENSE, SINGLE, MajorAxisJob, MajorAxisView, address, chosen_line, index_at, line_dot,
+    DENSE, INDEX64, SINGLE, MajorAxisJob, MajorAxisView, address, chosen_line, index_at, line_dot,
     line_segment, refined_mean, value_at,
 )
 from spl1._kernels.matrix.row_blocks cimport segment_of
@@ -157,6 +157,8 @@ def pack_columns(
 ):
     """Fill a zeroed table of `COLUMN`s from the chosen lines, and return the memory it points to.
 
+    That includes the lines' own row numbers, where they can serve as they are.
+
     `norms` are those lines' L1 norms, over at least the rows of positive weight. `total` is
     weights.sum(), and `sqrt_weights` is normalised_sqrt_weights(weights, total).
     """
@@ -166,13 +168,15 @@ def pack_columns(
     cdef Column* column
     if not job.count or not n or total <= 0:
         return None
+    cdef bint compacts = np.count_nonzero(np.asarray(sqrt_weights) != 0) < COMPACT_BELOW * n
+    cdef bint shares_rows = not (compacts or lines.storage.kind & INDEX64)
     job.columns = <Column*> address(table)
     for item in range(job.count):
         length = chosen_line(job, item).length
         column = job.columns + item
         column.scale = norms[item] / length if norms[item] > 0 else 1
         column.length = n if length > DENSE_SHARE * n else length
-        size += n if column.length == n else 2 * column.length
+        size += n if column.length == n else (2 - shares_rows) * column.length
     memory = np.empty(size, np.float32)
     cdef float* unused = <float*> address(memory)
     for item in range(job.count):
@@ -181,8 +185,8 @@ def pack_columns(
         unused += column.length
         if column.length < n:
             column.mean_abs_entry = column.scale
-            column.rows = <uint32_t*> unused
-            unused += column.length
+            column.rows = <uint32_t*> (chosen_line(job, item).indices if shares_rows else unused)
+            unused += 0 if shares_rows else column.length
     job.weights = &weights[0]
     job.sqrt_weights = &sqrt_weights[0]
     job.total = total
@@ -190,12 +194,12 @@ def pack_columns(
     job.cut(accumulates=False, vector_bytes=4)
     job.split.work *= 3  # packing an entry takes about as long as three products with it
     job.execute(&job.split)
-    if np.count_nonzero(sqrt_weights) < COMPACT_BELOW * n:
+    if compacts:
         compaction.columns = job.columns
         compaction.execute(&job.split)
     for item in range(job.count):
         finish(job.columns + item, sqrt(total), centred)
-    return memory
+    return memory, lines.arrays[1] if shares_rows else None
 
 
 cdef class ColumnsJob(Job):
@@ -203,7 +207,7 @@ cdef class ColumnsJob(Job):
 
     cdef Column* columns
     cdef double* coefficients  # one for each column
-    cdef float[:, ::1] vectors  # each with an entry for every row
+    cdef float[::1] u  # one for each row
 
     cdef int execute_on(self, WeightedColumns design, int parts, Index vector_bytes=4) except -1:
         cdef Split split
@@ -220,18 +224,19 @@ cdef class ColumnsJob(Job):
 
 
 cdef class MatvecJob(ColumnsJob):
+    cdef float[:, ::1] others  # to which the parts after the first add
+
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef float* u = &self.others[part - 1, 0] if part else &self.u[0]
         cdef Index j
         for j in range(first, last):
             if self.coefficients[j] != 0:
-                column_add(
-                    self.columns + j, self.segment(j), self.coefficients[j], &self.vectors[part, 0]
-                )
+                column_add(self.columns + j, self.segment(j), self.coefficients[j], u)
 
 
 cdef class RmatvecJob(ColumnsJob):
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef const float* u = &self.vectors[0, 0]
+        cdef const float* u = &self.u[0]
         cdef Index j
         for j in range(first, last):
             self.coefficients[j] += column_dot(self.columns + j, self.segment(j), u)
@@ -299,8 +304,8 @@ cdef class WeightedColumns:
         for i in range(self.count):
             finish(self.columns + i, factor, centred)
 
-    def matvec(self, const double[::1] step, double residual_scale=0):
-        """A @ step, as (u, mean_component, residual_scale).
+    def matvec(self, const double[::1] step, double residual_scale=0, u=None):
+        """A @ step, as (u, mean_component, residual_scale). It is added to `u` if that is given.
 
         Unless the scale is given, it is the norm of the largest column's contribution.
         """
@@ -320,14 +325,16 @@ cdef class WeightedColumns:
                 moving += 1
         cdef int part, parts = parts_for(self.work) if moving else 1
         parts = <int> min(parts, 1 + self.work / (self.n_rows + 1))  # each needs a vector
-        vectors = np.zeros((parts, self.n_rows), np.float32)
+        if u is None:
+            u = np.zeros(self.n_rows, np.float32)
         if moving:
             job.coefficients = &factors[0]
-            job.vectors = vectors
+            job.u = u
+            job.others = np.zeros((parts - 1, self.n_rows), np.float32)
             job.execute_on(self, parts)
-            for part in range(1, parts):
-                axpy_ff(self.n_rows, 1, &job.vectors[part, 0], &job.vectors[0, 0])
-        return vectors[0], mean_component, residual_scale
+            for part in range(parts - 1):
+                axpy_ff(self.n_rows, 1, &job.others[part, 0], &job.u[0])
+        return u, mean_component, residual_scale
 
     def rmatvec(self, u, double mean_component, double residual_scale):
         """A' times a working residual."""
@@ -337,7 +344,7 @@ cdef class WeightedColumns:
         cdef double[::1] out = result
         if self.count and self.n_rows:
             job.coefficients = &out[0]
-            job.vectors = u.reshape(1, -1)
+            job.u = u
             job.execute_on(self, parts_for(self.work))
         for j in range(self.count):
             out[j] -= self.columns[j].mean_component * mean_component

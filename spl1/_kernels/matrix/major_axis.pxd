@@ -51,12 +51,13 @@ cdef struct Storage:
     Index count  # of lines
     Index width  # of each line, zeros included
     Index entries
+    bint equal_values  # if so, every line reads the first few, which stay in the cache
     bint has_sorted_indices  # set only for columns, which can then be taken by row blocks
 
 
 cdef class MajorAxisView:
     cdef Storage storage
-    cdef tuple arrays  # keeps the memory alive
+    cdef readonly tuple arrays  # keeps the memory alive
 
 
 cdef class MajorAxisJob(Job):
@@ -99,7 +100,9 @@ cdef inline Line line_at(const Storage* storage, Index number) noexcept nogil:
     cdef Index start = start_of(storage, number)
     line.kind = storage.kind
     line.length = start_of(storage, number + 1) - start
-    line.values = storage.values + start * (4 if line.kind & SINGLE else 8)
+    line.values = storage.values
+    if not storage.equal_values:
+        line.values = storage.values + start * (4 if line.kind & SINGLE else 8)
     line.indices = NULL
     line.lookahead = 0
     if not line.kind & DENSE:

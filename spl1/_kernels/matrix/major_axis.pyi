@@ -3,6 +3,7 @@ import numpy as np
 from spl1._runtime.typing import Columns, Vector
 
 class MajorAxisView:
+    arrays: tuple[np.ndarray | None, ...]
     def __init__(
         self,
         count: int,
@@ -12,9 +13,12 @@ class MajorAxisView:
         pointers: np.ndarray | None = None,
         *,
         rising: bool = False,
+        equal_values: bool = False,
     ) -> None: ...
     @property
     def entries(self) -> int: ...
+    @property
+    def equal_values(self) -> bool: ...
     def major_dot(self, vector: Vector, chosen: Columns | None = None) -> Vector: ...
     def major_axpy(self, factors: Vector, chosen: Columns | None = None) -> Vector: ...
     def major_abs_dot(self, vector: Vector, chosen: Columns | None = None) -> Vector: ...

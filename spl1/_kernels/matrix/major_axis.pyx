@@ -27,10 +27,12 @@ cdef class MajorAxisView:
     The arrays must be contiguous, aligned and native, and the pointers must be sorted, start at
     zero and lie within the arrays. The indices must pass validate.pxi before any other use.
     `rising` says that the lines are columns with sorted indices, which can be taken by row blocks.
+    Sparse lines with `equal_values`, such as indicators, need only as many as the longest has.
     """
 
     def __init__(
-        self, Index count, Index width, values, indices=None, pointers=None, *, bint rising=False
+        self, Index count, Index width, values, indices=None, pointers=None, *, bint rising=False,
+        bint equal_values=False,
     ):
         self.arrays = values, indices, pointers
         self.storage.count = count
@@ -45,11 +47,16 @@ cdef class MajorAxisView:
             self.storage.pointers = address(pointers)
             self.storage.pointers64 = pointers.itemsize == 8
             self.storage.has_sorted_indices = rising
+            self.storage.equal_values = equal_values
         self.storage.entries = start_of(&self.storage, count)
 
     @property
     def entries(self):
         return self.storage.entries
+
+    @property
+    def equal_values(self):
+        return self.storage.equal_values
 
     def major_dot(self, const double[::1] vector, const Index[::1] chosen=None):
         """lines[chosen] @ vector"""

@@ -25,7 +25,7 @@ typedef struct {
     const void *values, *indices, *pointers; /* of the CSR matrix */
     int kind, pointers64;
     /* These point just past the wanted columns' entries, which thus have negative positions. */
-    void *out_values;
+    void *out_values; /* NULL if only the rows are wanted */
     int32_t *out_rows;
     int32_t *cursors;      /* negative for a wanted column: its next position. Others are kept. */
     int64_t discard;       /* the position to which all other columns' entries are written */
@@ -61,10 +61,11 @@ INLINE int64_t row_start(const Transposition t, int64_t row) {
             for (const int64_t end = row_start(t, row + 1); e < end; e++) {                        \
                 const int64_t position = next_position(t, indices[e]);                             \
                 PREFETCH_LINE(values, indices, e);                                                 \
-                PREFETCH_AT(out_values, position + 8);                                             \
                 PREFETCH_AT(t.out_rows, position + 16);                                            \
-                out_values[position] = values[e];                                                  \
                 t.out_rows[position] = (int32_t)row;                                               \
+                if (!out_values) continue;                                                         \
+                PREFETCH_AT(out_values, position + 8);                                             \
+                out_values[position] = values[e];                                                  \
             }                                                                                      \
     }                                                                                              \
     INLINE int list_passed_##suffix(const Transposition t, const I *indices, int n, int *listed) { \
@@ -99,13 +100,14 @@ INLINE int64_t row_start(const Transposition t, int64_t row) {
             const int count = list_passed_##suffix(t, indices, n, listed);                         \
             for (int k = 0; k < count; k++) {                                                      \
                 positions[k] = next_position(t, indices[listed[k]]);                               \
+                prefetch(t.out_rows + positions[k]);                                               \
+                if (!out_values) continue;                                                         \
                 prefetch(values + listed[k]);                                                      \
                 prefetch(out_values + positions[k]);                                               \
-                prefetch(t.out_rows + positions[k]);                                               \
             }                                                                                      \
             for (int k = 0; k < count; k++) {                                                      \
                 while (start + listed[k] >= row_end) row_end = row_start(t, ++row + 1);            \
-                out_values[positions[k]] = values[listed[k]];                                      \
+                if (out_values) out_values[positions[k]] = values[listed[k]];                      \
                 t.out_rows[positions[k]] = (int32_t)row;                                           \
             }                                                                                      \
         }                                                                                          \

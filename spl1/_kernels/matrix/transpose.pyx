@@ -70,6 +70,7 @@ cdef class Transposer(MajorAxisJob):
         """Write the k-th of one or more sorted columns from starts[k] on.
 
         They may have MOST_COPIED entries, and the arrays need SPARE more, which are overwritten.
+        If `values` is None, only the row numbers are written.
         """
         cdef Index k, position, count = columns.shape[0], end = starts[count]
         cdef Index span = columns[count - 1] + 1 - columns[0]
@@ -77,13 +78,14 @@ cdef class Transposer(MajorAxisJob):
         cdef double false_positives = count / <double> FILTER_SIZE  # as a share of other columns
         cdef uint8_t[::1] bloom_filter = np.zeros(min(self.storage.width, FILTER_SIZE), np.uint8)
         cdef int32_t[:, ::1] counts = self.counts.base.take(columns, axis=1)
+        cdef void* end_of_values = NULL if values is None else address(values[end:])
         cdef int part
         if false_positives < RARE_SHARE or 2 * span > self.storage.width:
             span = 0  # not worth testing
         for part in range(self.split.parts):
             self.plans[part] = Transposition(
                 self.storage.values, self.storage.indices, self.storage.pointers,
-                self.storage.kind, self.storage.pointers64, address(values[end:]),
+                self.storage.kind, self.storage.pointers64, end_of_values,
                 <int32_t*> address(indices[end:]), &self.counts[part, 0], DISCARD_SPACING * part,
                 &bloom_filter[0], share + false_positives < RARE_SHARE, columns[0], span,
             )

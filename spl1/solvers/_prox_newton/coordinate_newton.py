@@ -17,7 +17,8 @@ directions.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +27,13 @@ from spl1._datafits.base import Datafit
 from spl1._kernels.descent.coordinate_newton import TargetDescent
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.duality_gap import Certificate, certify
-from spl1._problem.glm import GLMPoint
-from spl1._problem.problem import Problem
+from spl1._problem.glm import GLMObjective, GLMPoint
+from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point
 from spl1._runtime.typing import PerTarget
-from spl1.solvers._base import Run, Step
+from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
-from spl1.solvers._prox_newton.line_search import line_search
-from spl1.solvers._prox_newton.working_set import working_set
+from spl1.solvers._prox_newton.newton import Move
 
 
 class _Goals(NamedTuple):
@@ -44,31 +44,41 @@ class _Goals(NamedTuple):
     excess: PerTarget
 
 
-def coordinate_newton_steps(
-    problem: Problem, start: Point, run: Run
-) -> Generator[Step, None, Point]:
-    """Step for as long as this method suits the problem, and return the last point."""
-    point = start
-    aim = max(run.tol, tuning.FINEST_IN_FLOAT32)
-    roughest = 0.1  # it falls with each step, as rough steps need not close the gap
-    misses = epochs = 0
-    separable = isinstance(problem.penalty, SeparablePenalty)
-    while (
-        separable
-        and isinstance(point, GLMPoint)
-        and point.objective.datafit.prefers_coordinate_newton
-    ):
-        datafit = point.objective.datafit
-        certificate = certify(problem, point)
-        unfinished = run.unfinished(certificate.errors, point is start)
-        fewest = tuning.FEWEST_ENTERING_EACH * math.prod(datafit.outputs) // np.size(unfinished)
-        working, complete = working_set(problem, problem.kkt_check(point), unfinished, fewest)
-        assert isinstance(working.penalty, SeparablePenalty)
+class CoordinateNewton:
+    """One fit's steps, like `Newton`'s. It is `finished` once Newton steps would do better."""
+
+    def __init__(self, problem: Problem, run: Run, counts: Counter[str]) -> None:
+        assert isinstance(problem.smooth, GLMObjective)
+        self.problem = problem
+        self.datafit = problem.smooth.datafit
+        self.run = run
+        self.counts = counts
+        self.fewest_entering = tuning.FEWEST_ENTERING_EACH
+        if not self.datafit.separate_targets:
+            self.fewest_entering *= math.prod(self.datafit.outputs)
+        self.aim = max(run.tol, tuning.FINEST_IN_FLOAT32)
+        self.roughest = 0.1  # it falls with each step, as rough steps need not close the gap
+        self.misses = 0
+        self.finished = False
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        smooth = problem.smooth
+        preferred = isinstance(smooth, GLMObjective) and smooth.datafit.prefers_coordinate_newton
+        return preferred and isinstance(problem.penalty, SeparablePenalty)
+
+    def move(
+        self, point: Point, working: KKTCheck, complete: bool, unfinished: PerTarget, first: bool
+    ) -> Move:
+        assert isinstance(point, GLMPoint)
+        datafit, run, aim = self.datafit, self.run, self.aim
+        certificate = certify(self.problem, point)
         # Far from the optimum, other columns are yet to enter, and a rough step will do.
-        rough = (
-            np.minimum(certificate.errors**3 / 10, roughest) if complete else tuning.ROUGHEST_AIM
-        )
-        goals = _goals(certificate, point.value, aim / 3**misses, rough)
+        rough = tuning.ROUGHEST_AIM
+        if complete:
+            rough = np.minimum(certificate.errors**3 / 10, self.roughest)
+            self.roughest /= 10
+        goals = _goals(certificate, point.value, aim / 3**self.misses, rough)
         # Newton steps are worth their cost sooner if each target's Hessian can be factorised.
         small = len(working.columns) <= tuning.SMALL_FOR_NEWTON * np.count_nonzero(unfinished)
         most = tuning.MOST_EPOCHS_IF_SMALL if small else tuning.MOST_EPOCHS
@@ -76,22 +86,17 @@ def coordinate_newton_steps(
         w = working.w.copy()
         kernel = datafit.coordinate_newton(point.state, working.columns, run.workspace)
         kernel.shrink_below = min(tuning.SHRINK_BELOW + 3 * aim, tuning.SHRINK_BELOW_IF_ROUGH)
-        stride = run.stride_to(problem.penalty.alpha, datafit.quadratic) if point is start else 0
+        stride = run.stride_to(self.problem.penalty.alpha, datafit.quadratic) if first else 0
         change, shifts = run.last_change(point, working.columns)
         kernel.begin(working.penalty.kernel, w, stride * change * (w != 0), stride * shifts)
-        taken = _run_epochs(kernel, datafit, unfinished, goals, most, run.expired)
-        shifts = kernel.shifts(working.w)
-        del kernel  # its tables are as large as the next point's
-        if (moved := line_search(point, working, w, shifts)) is None:
-            break
-        point = moved
-        epochs += taken
-        yield Step(point, {"working_set": len(working.columns), "sweeps": epochs})
-        roughest /= 10 if complete else 1
-        misses += bool(np.min(rough) <= aim)
-        if taken == most or misses > (tuning.MOST_MISSES if aim == run.tol else 0):
-            break
-    return point
+        epochs = _run_epochs(kernel, datafit, unfinished, goals, most, run.expired)
+
+        self.counts["sweeps"] += epochs
+        self.counts["coordinate_newton_steps"] += 1
+        self.misses += bool(np.min(rough) <= aim)
+        most_misses = tuning.MOST_MISSES if aim == run.tol else 0
+        self.finished = epochs == most or self.misses > most_misses
+        return Move(w, kernel.shifts(working.w))
 
 
 def _goals(certificate: Certificate, loss: PerTarget, aim: float, rough: PerTarget) -> _Goals:

@@ -1,13 +1,14 @@
-"""First-order methods for the quadratic model, one for each form of the Hessian and the penalty."""
+"""First-order descent on the quadratic model: sweeps over the coefficients, with momentum."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from spl1._hessians.base import CoupledHessian, DenseHessian, Hessian, WeightedHessian
-from spl1._kernels.descent.coordinate_descent import CoordinateDescent, gram_epochs
-from spl1._kernels.descent.group_descent import GroupDescent, Residual
+from spl1._hessians.base import Hessian
+from spl1._kernels.descent.coordinate_descent import CoordinateDescent
+from spl1._kernels.descent.dense_descent import GramDescent
+from spl1._kernels.descent.group_descent import GroupDescent
+from spl1._kernels.descent.residuals import ColumnResidual, GramResidual, ProductResidual, Residual
 from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
@@ -16,246 +17,185 @@ from spl1._runtime.typing import Vector
 from spl1.solvers._prox_newton import tuning
 
 
-class Descent(ABC):
+class Sweeper(Protocol):
+    """A way to improve every coefficient once. `slopes` are those that the last sweep met."""
+
+    slopes: Vector
+
+    def sweep(
+        self,
+        penalty: Any,
+        gradient: Vector,
+        w: Vector,
+        residual: Residual,
+        relaxation: float,
+        alone: bool,
+    ) -> float:
+        """Change w and its residual in place, and return the decrease.
+
+        `penalty` is a `Penalty.kernel`. Steps go `relaxation` times as far as to each minimiser.
+        A sweep that stands `alone` visits every coefficient exactly once.
+        """
+
+
+class Descent:
     """An iterate `w`, with the model's `decrease` from `start` to there.
 
-    `image` is a linear image of the step w - start from which the model's gradient is quickly had:
-    by default H times the step.
+    Each sweep starts from Nesterov's extrapolation of the last two iterates. The momentum is
+    dropped whenever it has led uphill (O'Donoghue and Candès, 2015). The residual is linear in w,
+    so extrapolating takes no product with the Hessian.
     """
 
-    def __init__(self, hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector):
+    def __init__(
+        self,
+        hessian: Hessian,
+        penalty: Penalty,
+        gradient: Vector,
+        start: Vector,
+        sweeper: Sweeper | None = None,
+    ) -> None:
+        """`sweeper` may be that of an earlier descent on this Hessian."""
         self.hessian = hessian
         self.penalty = penalty
         self.gradient = gradient
         self.start = start
         self.w = start.copy()
         self.decrease = 0.0
-        self.image: Any = np.zeros(len(start))
+        self.sweeper, self.residual = _method(hessian, penalty, gradient, start, sweeper)
+        self.sweeps = 0
+        self.age = -1  # the sweeps since the momentum was last dropped
+        self.earlier: tuple[Vector, Residual] | None = None
 
-    @abstractmethod
-    def epoch(self) -> None:
-        """Improve every coordinate once."""
+    @property
+    def by_coordinates(self) -> bool:
+        return not isinstance(self.sweeper, ProximalGradient)
 
-    def image_of(self, step: Vector) -> tuple[Any, float]:
-        """The step's image, and step @ H @ step."""
-        product = self.hessian.matvec(step)
-        return product, dot(step, product)
+    def epoch(self) -> float:
+        """Improve w, and return the size of the gain."""
+        return sum(self._sweep() for _ in range(1 if self.by_coordinates else GRADIENT_STEPS))
+
+    def _sweep(self) -> float:
+        before = self.decrease
+        if self.age >= 0:
+            self._extrapolate(self.age / (self.age + 3))
+        relaxation = tuning.OVER_RELAXATION if self.sweeps else 1.0
+        model = self.penalty.kernel, self.gradient
+        gain = self.sweeper.sweep(*model, self.w, self.residual, relaxation, False)
+        self.sweeps += 1
+        self.decrease += gain
+        if self.decrease - before >= tuning.LEAST_NET_SHARE * gain:
+            self.age += 1
+            return self.decrease - before
+        self.age = 0
+        return tuning.LEAST_NET_SHARE * gain - min(self.decrease - before, 0)
+
+    def _extrapolate(self, momentum: float) -> None:
+        earlier_w, earlier_residual = self.earlier or (self.w, self.residual.cleared())
+        self.earlier = self.w.copy(), earlier_residual
+        self.residual.extrapolate(earlier_residual, momentum)
+        if not momentum:
+            return
+        ahead = self.w + momentum * (self.w - earlier_w)
+        self.w = self.penalty.clipped(ahead)
+        if self.w is not ahead:
+            self.residual.advance(self.w - ahead)
+        self.decrease = self._decrease_at(self.w, self.residual)
+
+    def change_model(self, penalty: Penalty, gradient: Vector) -> None:
+        self.sweeper.slopes[:] += gradient - self.gradient
+        self.penalty = penalty
+        self.gradient = gradient
+        self.decrease = self._decrease_at(self.w, self.residual)
+
+    def drop_momentum(self) -> None:
+        self.age = min(self.age, 0)
 
     def model_gradient(self) -> Vector:
         """The gradient of the model's smooth part at w."""
-        return self.gradient + self.image
-
-    def evaluate(self, w: Vector) -> tuple[Any, float]:
-        """The image and the decrease at w."""
-        step = w - self.start
-        image, curvature = self.image_of(step)
-        return image, -dot(self.gradient, step) - curvature / 2 - self.penalty.change(self.start, w)
-
-    def largest_step(self, diagonal: Vector) -> float:
-        """A unit for float32 residuals, so that no scale of X or y can overflow them."""
-        steps = self.penalty.prox(self.start, self.gradient, diagonal) - self.start
-        return float(np.abs(steps * np.sqrt(diagonal)).max(initial=0)) or 1.0
-
-    def continued(self, penalty: Penalty) -> "Descent":
-        """A descent that starts here, on the same smooth part with another penalty."""
-        return descent_for(self.hessian, penalty, self.model_gradient(), self.w)
+        return self.gradient + self.residual.product()
 
     def move_if_better(self, w: Vector) -> bool:
-        image, decrease = self.evaluate(w)
+        residual = self.residual.cleared()
+        residual.advance(w - self.start)
+        decrease = self._decrease_at(w, residual)
         if better := decrease > self.decrease:
             self.w = w
-            self.image = image
+            self.residual = residual
             self.decrease = decrease
+            self.drop_momentum()
         return better
 
-
-class ColumnDescent(Descent):
-    """Coordinate descent on weighted columns A. The image is the working residual, A @ step."""
-
-    penalty: SeparablePenalty
-
-    def __init__(
-        self, hessian: WeightedHessian, penalty: SeparablePenalty, gradient: Vector, start: Vector
-    ) -> None:
-        super().__init__(hessian, penalty, gradient, start)
-        self.columns = hessian.columns
-        self.kernel = CoordinateDescent(hessian.columns)
-        self.residual_scale = self.largest_step(hessian.diagonal)
-        self.image = np.zeros(len(hessian.columns.sqrt_weights), np.float32), 0.0
-
-    def epoch(self) -> None:
-        residual, mean_component = self.image
-        gain, mean_component = self.kernel.epoch(
-            self.penalty.kernel,
-            self.gradient,
-            self.w,
-            residual,
-            mean_component,
-            self.residual_scale,
-        )
-        self.image = residual, mean_component
-        self.decrease += gain
-
-    def image_of(self, step: Vector) -> tuple[Any, float]:
-        image = self.columns.matvec(step, self.residual_scale)
-        return image[:2], self.columns.squared_norm(*image)
-
-    def model_gradient(self) -> Vector:
-        residual, mean_component = self.image
-        product = self.columns.rmatvec(residual, mean_component, self.residual_scale)
-        return self.gradient + product
+    def _decrease_at(self, w: Vector, residual: Residual) -> float:
+        step = w - self.start
+        smooth = dot(self.gradient, step) + residual.form(step) / 2
+        return -smooth - self.penalty.change(self.start, w)
 
 
-class CoupledDescent(ColumnDescent):
-    """Coordinate descent for H = A'(I - M)A. The image is (I - M) @ A @ step.
+GRADIENT_STEPS = 3  # make about as much progress as one sweep of coordinate descent
 
-    An epoch descends on the upper bound A'A, and then corrects the residual for M. For the Cox
-    loss, that alternates between the coefficients and the baseline hazard.
+
+class ProximalGradient:
+    """Steps in all coefficients at once, for a Hessian that is known only by its products.
+
+    They are scaled by its diagonal, times a factor found by backtracking. With the momentum, this
+    is FISTA (Beck and Teboulle, 2009).
     """
 
-    def __init__(
-        self, hessian: CoupledHessian, penalty: SeparablePenalty, gradient: Vector, start: Vector
-    ) -> None:
-        super().__init__(hessian.bound, penalty, gradient, start)
-        self.hessian: CoupledHessian = hessian
-
-    def epoch(self) -> None:
-        earlier = self.image[0].copy(), self.image[1]
-        super().epoch()
-        residual, mean_component = self.image
-        part, form = self.hessian.coupled_part(residual - earlier[0], mean_component - earlier[1])
-        residual -= part
-        self.decrease += form * self.residual_scale**2 / 2
-
-    def image_of(self, step: Vector) -> tuple[Any, float]:
-        (residual, mean_component), bound = super().image_of(step)
-        part, form = self.hessian.coupled_part(residual, mean_component)
-        residual -= part
-        return (residual, mean_component), bound - form * self.residual_scale**2
-
-
-class BlockDescent(Descent):
-    """Block coordinate descent for groups, with momentum if slow. The image is a `Residual`."""
-
-    def __init__(
-        self,
-        hessian: Hessian,
-        penalty: GroupPenalty,
-        gradient: Vector,
-        start: Vector,
-        residual: Residual,
-        factors: Vector | None = None,
-    ) -> None:
-        """With the `factors` of an earlier descent's kernel, the residual is that descent's too."""
-        super().__init__(hessian, penalty, gradient, start)
-        self.kernel = GroupDescent(penalty.kernel, gradient, residual.diagonal, factors)
-        unit = self.largest_step(residual.diagonal) if factors is None else 0
-        self.image = residual.cleared(unit)
-        self.earlier = start
-        # The epochs since the momentum was last dropped. It starts below zero, and there is no
-        # momentum until it is positive.
-        self.age = -tuning.PLAIN_BLOCK_EPOCHS
-
-    def epoch(self) -> None:
-        before = self.w, self.image, self.decrease
-        trend = self.w - self.earlier
-        self.earlier = self.w.copy()
-        if self.age > 0:
-            nonzero_groups = self.penalty.by_group(np.abs(self.w)) > 0
-            self.w = self.penalty.clipped(
-                self.w + self.age / (self.age + 3) * trend * nonzero_groups
-            )
-            self.image, self.decrease = self.evaluate(self.w)
-        self.decrease += self.kernel.epoch(self.image, self.w)
-        self.age += 1
-        if self.age > 1 and self.decrease <= before[2]:  # the momentum overshot: redo without it
-            self.w, self.image, self.decrease = before
-            self.age = 0
-            self.epoch()
-
-    def image_of(self, step: Vector) -> tuple[Any, float]:
-        residual = self.image.cleared()
-        residual.advance(step)
-        return residual, residual.form(step)
-
-    def model_gradient(self) -> Vector:
-        return self.gradient + self.image.product()
-
-    def continued(self, penalty: Penalty) -> "BlockDescent":
-        assert isinstance(penalty, GroupPenalty)
-        model = self.hessian, penalty, self.model_gradient(), self.w
-        return BlockDescent(*model, self.image, self.kernel.factors)
-
-
-class DenseDescent(Descent):
-    """Coordinate descent on a Hessian that is written out."""
-
-    hessian: DenseHessian
-    penalty: SeparablePenalty
-
-    def epoch(self) -> None:
-        repeats = 1 + min(20, 100_000 // (len(self.w) ** 2 + 1))  # to outweigh the call's own cost
-        self.decrease += gram_epochs(
-            self.hessian.matrix, self.penalty.kernel, self.gradient, self.w, self.image, repeats
-        )
-
-
-class FISTA(Descent):
-    """Accelerated proximal gradient steps, for Hessians known only by products.
-
-    Steps are scaled by the Hessian's diagonal times a factor found by backtracking. The momentum
-    is dropped whenever it would lead uphill (Beck and Teboulle, 2009; O'Donoghue and Candès, 2015).
-    """
-
-    def __init__(self, hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector):
-        super().__init__(hessian, penalty, gradient, start)
+    def __init__(self, hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector) -> None:
+        self.hessian = hessian
+        self.slopes = gradient.copy()
+        self.factor = 1.0
         if hessian.diagonal is not None:
             self.metric = penalty.metric(np.ascontiguousarray(hessian.diagonal))
         else:
             probe = penalty.subgradient(start, gradient)
-            self.metric = np.full(len(start), self.image_of(probe)[1] / (dot(probe, probe) or 1))
-        self.factor = 1.0
-        self.age = 0  # the steps since the momentum was last dropped
-        self.earlier = self.latest = self.w, self.image
+            curvature = dot(probe, hessian.matvec(probe)) / (dot(probe, probe) or 1)
+            self.metric = np.full(len(start), curvature)
 
-    def epoch(self) -> None:
-        for _ in range(3):  # about as much progress as one epoch of coordinate descent
-            if not self._step():
-                self.age = 0
-                self._step()
-
-    def _step(self) -> bool:
-        if self.latest[0] is not self.w:  # moved by other means
-            self.age = 0
-        momentum = self.age / (self.age + 3)
-        base = self.w + momentum * (self.w - self.earlier[0])
-        base_image = self.image + momentum * (self.image - self.earlier[1])
+    def sweep(
+        self,
+        penalty: Any,
+        gradient: Vector,
+        w: Vector,
+        residual: Residual,
+        relaxation: float,
+        alone: bool,
+    ) -> float:
+        assert isinstance(residual, ProductResidual)
+        self.slopes = gradient + residual.product()
         self.factor *= 0.9
         for _ in range(60):
-            w = self.penalty.prox(base, self.gradient + base_image, self.factor * self.metric)
-            image, decrease = self.evaluate(w)
-            step = w - base
-            if dot(step, image - base_image) <= self.factor * dot(step, self.metric * step):
+            new = penalty.prox(w, self.slopes, self.factor * self.metric)
+            step = new - w
+            product = self.hessian.matvec(step)
+            if dot(step, product) <= self.factor * dot(step, self.metric * step):
                 break
             self.factor *= 2
-        if not decrease > self.decrease:
-            return not self.age
-        self.earlier = self.w, self.image
-        self.latest = w, image
-        self.w = w
-        self.image = image
-        self.decrease = decrease
-        self.age += 1
-        return True
+        decrease = -dot(step, self.slopes + product / 2) - penalty.change(w, new)
+        if not decrease > 0:
+            return 0.0
+        w[:] = new
+        residual.add_product(product)
+        self.slopes += product
+        return decrease
 
 
-def descent_for(hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector) -> Descent:
-    if isinstance(penalty, SeparablePenalty) and isinstance(hessian, WeightedHessian):
-        return ColumnDescent(hessian, penalty, gradient, start)
-    if isinstance(penalty, SeparablePenalty) and isinstance(hessian, CoupledHessian):
-        return CoupledDescent(hessian, penalty, gradient, start)
-    if isinstance(penalty, SeparablePenalty) and isinstance(hessian, DenseHessian):
-        return DenseDescent(hessian, penalty, gradient, start)
-    if isinstance(penalty, GroupPenalty) and (residual := hessian.residual):
-        return BlockDescent(hessian, penalty, gradient, start, residual)
-    return FISTA(hessian, penalty, gradient, start)
+def _method(
+    hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector, sweeper: Sweeper | None
+) -> tuple[Sweeper, Residual]:
+    """The sweeper that suits this Hessian and penalty, and the residual that it works on."""
+    residual = hessian.residual
+    separable = isinstance(penalty, SeparablePenalty)
+    if separable and isinstance(residual, GramResidual):
+        return GramDescent(hessian.size), residual
+    if separable and isinstance(residual, ColumnResidual):
+        sweeper = sweeper or CoordinateDescent(residual.design)
+    elif isinstance(penalty, GroupPenalty) and residual is not None:
+        sweeper = sweeper or GroupDescent(penalty.kernel, residual.diagonal)
+    else:
+        sweeper = sweeper or ProximalGradient(hessian, penalty, gradient, start)
+        return sweeper, ProductResidual(hessian.matvec, hessian.size)
+    # The largest step of one coefficient is a unit in which no scale of X or y overflows float32.
+    steps = penalty.prox(start, gradient, residual.diagonal) - start
+    unit = float(np.abs(steps * np.sqrt(residual.diagonal)).max(initial=0))
+    return sweeper, residual.cleared(unit or 1.0)

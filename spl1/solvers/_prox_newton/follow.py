@@ -16,9 +16,9 @@ from spl1._problem.smooth import Point
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._base import Guesses, Run, strides
 from spl1.solvers._prox_newton import tuning
-from spl1.solvers._prox_newton.descent import Descent, descent_for
-from spl1.solvers._prox_newton.forcing import forcing_on_path
-from spl1.solvers._prox_newton.inner import InnerSolverStats, converged
+from spl1.solvers._prox_newton.descent import Descent
+from spl1.solvers._prox_newton.inner import InnerSolver, InnerSolverStats
+from spl1.solvers._prox_newton.repair import model_gap
 
 
 def follow_path(
@@ -74,24 +74,26 @@ def _follow_model(
     hessian = start.fast_hessian(columns, run.workspace, fresh=False)
     w = start.coefficients(columns)
     change = run.last_change(start, columns)[0]
-    last_alpha = run.solved[-1].alpha if run.solved else 2 * alphas[0]
+    gradient, loss = start.gradient(columns), start.value
     stats = InnerSolverStats()
-    descent: Descent | None = None
-    coefs, epochs = [], []
+    sweeper = None
+    coefs = []
+    epochs: list[float] = []
     for alpha, stride in zip(alphas.tolist(), ahead.tolist(), strict=True):
         here = penalty.at(alpha)
-        if descent and w.any():
-            descent = descent.continued(here)
-        else:  # until something moves, there is no scale for a descent to hand on
-            gradient = descent.model_gradient() if descent else start.gradient(columns)
-            descent = descent_for(hessian, here, gradient, w)
+        descent = Descent(hessian, here, gradient, w, sweeper)
         if stride:
             descent.move_if_better(here.extrapolated(w, change, stride))
-        forcing = forcing_on_path(alpha / last_alpha, run.tol)
-        descent = converged(descent, forcing, run.expired, stats)
+        goal = tuning.GAP_SHARE * run.tol * (loss + here.value(w))
+        solver = InnerSolver(descent, run.expired, stats)
+        while solver.improve(tuning.FINEST_FORCING):
+            descent = solver.descent
+            if model_gap(here, descent.w, descent.sweeper.slopes, loss) <= goal:
+                break
+        loss -= descent.decrease + here.change(w, descent.w)
+        hessian, sweeper, gradient = descent.hessian, descent.sweeper, descent.model_gradient()
         change = descent.w - w
         w = descent.w
-        last_alpha = alpha
         coefs.append(w)
-        epochs.append(stats.epochs)
+        epochs.append(solver.spent)
     return Guesses(np.array(coefs), None, epochs)

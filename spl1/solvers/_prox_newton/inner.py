@@ -3,7 +3,7 @@
     gradient @ d + d @ H @ d / 2 + penalty(start + d) - penalty(start)
 
 Epochs of a first-order method do the work while they converge quickly. Each costlier tool (the
-dense Hessian, a Newton step on the current face) is brought in once the epochs have cost as much as
+dense Hessian, Newton steps on the current face) is brought in once the epochs have cost as much as
 it does. So the total is never far above that of the best choice made with hindsight.
 """
 
@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spl1._datafits.hessians import TargetsHessian
-from spl1._hessians.base import DenseHessian, Hessian
+from spl1._hessians.base import DenseHessian
+from spl1._kernels.descent.dense_descent import ActiveSet, GramDescent
 from spl1._penalties.base import Penalty
-from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.newton_step import newton_direction
-from spl1._runtime.typing import Columns, PerTarget, Vector
+from spl1._runtime.threads import serial_blas
+from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._prox_newton import tuning
-from spl1.solvers._prox_newton.descent import Descent, descent_for
+from spl1.solvers._prox_newton.descent import Descent
 
 
 @dataclass
@@ -28,145 +28,175 @@ class InnerSolverStats:
 
     Attributes
     ----------
-    epochs : the work that it took.
+    epochs : about how many it would have taken without the costlier tools.
     rate : what its second epoch gained, over its first.
     """
 
     epochs: float = 0.0
     rate: float = 0.5
 
-
-def minimise_model(
-    hessian: Hessian,
-    penalty: Penalty,
-    gradient: Vector,
-    start: Vector,
-    *,
-    forcing: PerTarget,
-    interrupted: Callable[[], bool],
-    guess: Vector | None = None,
-    stats: InnerSolverStats | None = None,
-) -> Vector:
-    """The model's minimiser, to within about `forcing` times the decrease achieved."""
-    stats = stats or InnerSolverStats()
-    if isinstance(penalty, SeparablePenalty) and penalty.cuts is not None:
-        return _minimise_each(hessian, penalty, gradient, start, forcing, interrupted)
-    dense = hessian.products_to_densify() <= max(stats.epochs, 3)
-    descent = descent_for(hessian.dense() if dense else hessian, penalty, gradient, start)
-    if guess is not None:
-        descent.move_if_better(guess)
-    return converged(descent, forcing, interrupted, stats).w
+    def favour_dense(self, cost: float) -> bool:
+        """Whether a model should start with its Hessian written out, at this cost in epochs."""
+        return cost <= max(self.epochs, tuning.FEWEST_EPOCHS_EXPECTED)
 
 
-def converged(
-    descent: Descent, forcing: float, interrupted: Callable[[], bool], stats: InnerSolverStats
-) -> Descent:
-    """This descent or another on the same model, once it is as near as `minimise_model` asks."""
-    hessian = descent.hessian
-    expected = stats.epochs
-    dense_cost = hessian.products_to_densify()
-    dense = isinstance(hessian, DenseHessian)
-    newton_cost = 4 + hessian.size / 40 if dense else tuning.EPOCHS_PER_CG_SOLVE
-    until_newton = 3 if expected > 2 * tuning.EPOCHS_PER_CG_SOLVE else newton_cost
-    spent = last_gain = 0.0
-    for _ in range(tuning.MOST_EPOCHS):
-        before = descent.decrease
-        if until_newton <= 0:
-            _newton_steps(descent, min(2 * max(spent, expected), tuning.MOST_PRODUCTS), interrupted)
-            spent += tuning.EPOCHS_PER_CG_SOLVE
-            paid = descent.decrease - before > newton_cost * last_gain
-            until_newton = 3 if paid else newton_cost
-            last_gain = 0.0
-        descent.epoch()
-        spent += 1
-        until_newton -= 1
-        gain = descent.decrease - before
-        rate = _convergence_rate(gain, last_gain, spent, stats)
-        # Gains fall geometrically, so this estimates the sum of all that are still to come.
-        if not gain * rate / (1 - rate) > forcing * descent.decrease or interrupted():
-            break
-        last_gain = gain
-        if not dense and spent >= dense_cost:
-            dense = True
-            w = descent.w
-            descent = descent_for(hessian.dense(), descent.penalty, descent.gradient, descent.start)
-            descent.move_if_better(w)
-    stats.epochs = spent
-    return descent
+def gain_to_come(gain: float, rate: float) -> float:
+    """The sum of all later gains, if they fall geometrically."""
+    return gain * rate / (1 - rate)
 
 
-def _minimise_each(
-    hessian: Hessian,
-    penalty: SeparablePenalty,
-    gradient: Vector,
-    start: Vector,
-    forcing: PerTarget,
-    interrupted: Callable[[], bool],
-) -> Vector:
-    """The models of separate targets, one by one."""
-    assert penalty.cuts is not None
-    w = start.copy()
-    for target in np.flatnonzero(np.diff(penalty.cuts)).tolist():
-        own = np.arange(*penalty.cuts[target : target + 2])
-        w[own] = minimise_model(
-            hessian.of_target(target) if isinstance(hessian, TargetsHessian) else hessian.on(own),
-            penalty.of_one_target(own),
-            gradient[own],
-            start[own],
-            forcing=forcing[target] if np.ndim(forcing) else forcing,
-            interrupted=interrupted,
-        )
-    return w
+class InnerSolver:
+    """Improves a descent for as long as it is asked to.
 
-
-def _convergence_rate(
-    gain: float, last_gain: float, spent: float, stats: InnerSolverStats
-) -> float:
-    """The ratio of successive gains. The last model's is trusted once, and then measured again."""
-    rate = min(gain / last_gain, 0.99) if last_gain > 0 else 0.5
-    if spent == 1:
-        rate = stats.rate
-        stats.rate = 0.5
-    elif spent == 2:
-        stats.rate = min(max(rate, 0.01), 0.5)
-    return rate
-
-
-def _newton_steps(descent: Descent, budget: float, interrupted: Callable[[], bool]) -> None:
-    """Go towards the minimiser on w's face, and where solves are cheap, on from face to face.
-
-    On a singular face the step ends almost at once, at an edge. Epochs would undo it, so such
-    steps follow one another down to a face that is regular.
+    Attributes
+    ----------
+    descent : the one given, or one that has taken over from it on the dense Hessian.
+    spent : the work so far, in epochs.
+    to_come : an estimate of the decrease that is left.
     """
-    hessian = descent.hessian
-    cheap = isinstance(hessian, DenseHessian) and hessian.size < tuning.SMALL_DENSE
-    faces = 0
-    for _ in range(tuning.MOST_FACES * (1 + hessian.size) if cheap else 1):
-        face = descent.penalty.face(descent.w)
-        direction = _direction(descent, face.free, budget, interrupted)
-        to_edge = min(face.max_feasible_step(direction), 1.0)
-        # Bending along the edges may gain more than stopping at the first. That always gains,
-        # unless the penalty is curved along the face.
-        steps = [step for step in (1.0, 0.3, 0.03) if step > to_edge]
-        steps += [share * to_edge for share in (1.0, 0.9, 0.3, 0.03)]
-        taken = (t for t in steps if descent.move_if_better(face.projected_step(direction, t)))
-        step = next(taken, 0)
-        faces += step >= tuning.BLOCKED_STEP
-        if not 0 < min(step, to_edge) < 1 or faces == tuning.MOST_FACES or interrupted():
-            break
 
+    def __init__(
+        self, descent: Descent, interrupted: Callable[[], bool], stats: InnerSolverStats
+    ) -> None:
+        self.descent = descent
+        self.interrupted = interrupted
+        self.stats = stats
+        self.expected = stats.epochs
+        self.spent = 0
+        self.last_gain = 0.0
+        self.to_come = np.inf
+        self.dense_cost: float | None = None
+        self.active_set: ActiveSet | None = None
+        self.newton_cost = self._newton_cost()
+        will_be_slow = self.dense and self.expected > self.newton_cost
+        self.until_newton = 1 if will_be_slow else self.newton_cost
 
-def _direction(
-    descent: Descent, free: Columns, budget: float, interrupted: Callable[[], bool]
-) -> Vector:
-    """Newton's, for `budget` products at most: by factorising, or else by conjugate gradients."""
-    hessian = descent.hessian.on(free)
-    if hessian.products_to_densify() < budget:
-        hessian = hessian.dense()
-    face = descent.penalty.on(free).face(descent.w[free])
-    gradient = descent.model_gradient()[free]
-    direction = np.zeros(len(descent.w))
-    direction[free] = newton_direction(
-        face, hessian, gradient, 0.0, tuning.CG_TOLERANCE, int(budget), interrupted
-    )
-    return direction
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.descent.hessian, DenseHessian)
+
+    def _newton_cost(self) -> float:
+        if not self.dense:  # with momentum, sweeps converge nearly as fast as conjugate gradients
+            return tuning.EPOCHS_PER_CG_SOLVE * (2 if self.descent.by_coordinates else 1)
+        return 2 + self.descent.hessian.size / tuning.COLUMNS_PER_EPOCH_FACTORISED
+
+    def run_to(self, forcing: float) -> Vector:
+        """The minimiser, to within about `forcing` times the decrease achieved."""
+        while self.improve(forcing):
+            pass
+        return self.descent.w
+
+    def change_model(self, penalty: Penalty, gradient: Vector) -> None:
+        """Go on from the same w, for the same Hessian and start."""
+        self.descent.change_model(penalty, gradient)
+        self.active_set = None
+        self.to_come = np.inf
+
+    def improve(self, forcing: float) -> bool:
+        """Run an epoch, unless the model is that well minimised, or a limit has been reached."""
+        if self.spent and not self.to_come > forcing * self.descent.decrease:
+            return False
+        if self.spent >= tuning.MOST_EPOCHS or (self.spent and self.interrupted()):
+            return False
+        if self.spent >= tuning.FEWEST_EPOCHS_EXPECTED and not self.dense:
+            self._densify_if_paid_for()
+        gain = self.descent.epoch()
+        self.spent += 1
+        self.until_newton -= 1
+        rate = self._convergence_rate(gain)
+        self.last_gain = gain
+        if self.until_newton <= 0:
+            gain = self._newton_steps()
+            rate = 0.5
+        self.to_come = gain_to_come(gain, rate)
+        # The costlier tools hide how slow epochs would have been, so that is forgotten slowly.
+        self.stats.epochs = max(self.spent, tuning.MEMORY * self.expected * self.dense)
+        return True
+
+    def _densify_if_paid_for(self) -> None:
+        old = self.descent
+        self.dense_cost = self.dense_cost or old.hessian.products_to_densify()
+        if self.spent >= self.dense_cost:
+            self.descent = Descent(old.hessian.dense(), old.penalty, old.gradient, old.start)
+            self.descent.move_if_better(old.w)
+            self.newton_cost = self._newton_cost()
+            self.until_newton = self.newton_cost - self.spent
+
+    def _convergence_rate(self, gain: float) -> float:
+        """The ratio of successive gains. The last model's is trusted once, then measured again."""
+        rate = min(gain / self.last_gain, 0.99) if self.last_gain > 0 else 0.5
+        if self.spent == 1:
+            rate = self.stats.rate
+            self.stats.rate = 0.5
+        elif self.spent == 2:
+            self.stats.rate = min(max(rate, 0.01), 0.5)
+        return rate
+
+    def _newton_steps(self) -> float:
+        """Go towards the minimiser on w's face, and return the gain with the last epoch's."""
+        descent = self.descent
+        before = descent.decrease
+        if isinstance(descent.sweeper, GramDescent):
+            self._descend_by_active_set()
+            self.until_newton = 1  # the factor is now kept, so more steps are cheap
+        else:
+            self._descend_by_projection()
+            paid = descent.decrease - before > self.newton_cost * self.last_gain
+            self.newton_cost *= 1 if paid else 2
+            self.until_newton = 3 if paid else self.newton_cost
+        gain = self.last_gain + descent.decrease - before
+        self.last_gain = 0.0
+        return gain
+
+    def _descend_by_active_set(self) -> None:
+        descent = self.descent
+        assert isinstance(descent.hessian, DenseHessian)
+        if self.active_set is None:
+            self.active_set = ActiveSet(descent.hessian.matrix, descent.penalty.kernel)
+            self.expected = max(self.expected, tuning.EPOCHS_PER_CG_SOLVE + self.newton_cost)
+        model = descent.gradient, descent.w, descent.residual
+        with serial_blas():
+            descent.decrease += self.active_set.descend(*model, self.interrupted)
+        descent.drop_momentum()
+        descent.sweeper.slopes = descent.model_gradient()
+
+    def _descend_by_projection(self) -> None:
+        """Where solves are cheap, go on from face to face.
+
+        On a singular face the step ends almost at once, at an edge. Epochs would undo it, so such
+        steps follow one another down to a face that is regular.
+        """
+        descent = self.descent
+        size = descent.hessian.size
+        budget = min(2 * max(self.spent, self.expected), tuning.MOST_PRODUCTS)
+        self.spent += tuning.EPOCHS_PER_CG_SOLVE
+        for _ in range(1 + size if self.dense and size < tuning.SMALL_DENSE else 1):
+            face = descent.penalty.face(descent.w)
+            direction = self._direction(face.free, budget)
+            to_edge = min(face.max_feasible_step(direction), 1.0)
+            # Bending along the edges may gain more than stopping at the first. That always gains,
+            # unless the penalty is curved along the face.
+            steps = [step for step in (1.0, 0.3, 0.03) if step > to_edge]
+            steps += [share * to_edge for share in (1.0, 0.9, 0.3, 0.03)]
+            taken = (t for t in steps if descent.move_if_better(face.projected_step(direction, t)))
+            if not 0 < min(next(taken, 0), to_edge) < 1 or self.interrupted():
+                break
+
+    def _direction(self, free: Columns, budget: float) -> Vector:
+        """Newton's, for `budget` products at most: by factorising, or by conjugate gradients."""
+        descent = self.descent
+        hessian = descent.hessian.on(free)
+        if hessian.products_to_densify() < budget:
+            hessian = hessian.dense()
+        penalty = descent.penalty.on(free)
+        direction = np.zeros(len(descent.w))
+        direction[free] = newton_direction(
+            penalty.face(descent.w[free]),
+            hessian,
+            descent.model_gradient()[free],
+            tolerance=tuning.CG_TOLERANCE,
+            max_steps=int(budget),
+            interrupted=self.interrupted,
+            penalty=penalty,
+        )
+        return direction

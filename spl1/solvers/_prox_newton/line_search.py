@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from spl1._problem.problem import KKTCheck
-from spl1._problem.smooth import Point
+from spl1._problem.smooth import SMALL_CHANGE, Point
 from spl1._runtime.scalars import every, some, where
 from spl1._runtime.typing import PerOutput, PerTarget, Vector
 from spl1.solvers._prox_newton import tuning
@@ -37,6 +37,7 @@ def line_search(
         accepted = (change <= tuning.SUFFICIENT_DECREASE * step * promised) | (step == 0)
         if every(accepted):
             straight = (step == 1) & (change < tuning.STRAIGHT_RATIO * promised)
+            straight &= change < -SMALL_CHANGE * abs(point.value)  # or rounding could be the cause
             if shift is None and len(point.support) and some(straight):
                 return _extended(trial, working, w, straight)
             short = not trials and every(change < tuning.EXPAND_ABOVE_RATIO * promised)

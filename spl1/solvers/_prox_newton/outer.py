@@ -6,10 +6,11 @@ f is the smooth loss, with the intercept eliminated. Each step:
    violators as the working set (`working_set`).
 2. Builds f's quadratic model on those columns. The Hessian may be rough, in float32 or a little
    stale, because the gradient is exact.
-3. Minimises the model plus the penalty (`inner`), but only as finely as pays (`forcing`).
+3. Minimises the model plus the penalty (`newton`, `inner`), but only as finely as pays (`forcing`).
 4. Searches along the line to that minimiser (`line_search`).
 
-Several outputs begin with steps whose parts 2 and 3 are coordinate descent on f itself
+A step that can be the last proposes its model's dual point for the certificate (`repair`). Several
+outputs begin with steps whose parts 2 and 3 are coordinate descent on f itself
 (`coordinate_newton`). Separate targets step side by side, each with its own accuracy and step
 length. The constants are in `tuning`.
 
@@ -24,27 +25,25 @@ Johnson and Guestrin (2015). Blitz: a principled meta-algorithm for scaling spar
     (Working sets under a duality gap.)
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import count
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spl1._hessians.base import Hessian
 from spl1._penalties.base import Penalty
 from spl1._problem.duality_gap import certify
-from spl1._problem.problem import KKTCheck, Problem
+from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.scalars import total
+from spl1._runtime.typing import Columns
 from spl1.solvers._base import FEATURES, Guesses, Run, Solver, Step
 from spl1.solvers._prox_newton import tuning
-from spl1.solvers._prox_newton.coordinate_newton import coordinate_newton_steps
+from spl1.solvers._prox_newton.coordinate_newton import CoordinateNewton
 from spl1.solvers._prox_newton.follow import follow_path
-from spl1.solvers._prox_newton.forcing import forcing_term
-from spl1.solvers._prox_newton.inner import InnerSolverStats, minimise_model
-from spl1.solvers._prox_newton.kept_hessian import KeptHessian
 from spl1.solvers._prox_newton.line_search import line_search
-from spl1.solvers._prox_newton.working_set import working_set
+from spl1.solvers._prox_newton.newton import Newton
+from spl1.solvers._prox_newton.working_set import within_reach, working_set
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,32 +55,21 @@ class ProxNewton(Solver):
     _batches_targets = True
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
-        stats = run.workspace.solver = run.workspace.solver or InnerSolverStats()
-        point = yield from coordinate_newton_steps(problem, start, run)
-        previous = None
-        epochs = 0.0
-        for taken in count():
-            certificate = certify(problem, point)
-            unfinished = run.unfinished(certificate.errors, point is start)
-            working, complete = working_set(problem, problem.kkt_check(point), unfinished)
-            forcing = forcing_term(problem, working, complete, certificate, previous, run.tol)
-            hessian = _model_hessian(problem, point, working, run, taken)
-            target = minimise_model(
-                hessian,
-                *_damped(working, hessian),
-                working.w,
-                forcing=forcing,
-                interrupted=run.expired,
-                guess=_extrapolated(problem, point, working, run) if point is start else None,
-                stats=stats,
-            )
-            del hessian  # the next one may need its memory
-            if (moved := line_search(point, working, target)) is None:
-                return
-            point = moved
-            previous = certificate
-            epochs += stats.epochs
-            yield Step(point, {"working_set": len(working.columns), "sweeps": epochs})
+        counts: Counter[str] = Counter()
+        point = start
+        rough = replace(run, tol=tuning.CONTINUATION_TOL, on_path=True, solved=[])
+        for alpha in _continuation(problem, start):
+            easier = problem.at(alpha)
+            for step in _steps(easier, point, rough, counts):
+                point = step.point
+                yield Step(point, step.counts)
+                if certify(easier, point).error <= rough.tol:
+                    break
+        yield from _steps(problem, point, run, counts)
+
+    def _wants_repair(self, problem: Problem, run: Run) -> bool:
+        # On a path, another step costs no more than the Hessian that a repair would need.
+        return problem.takes_proposals and not (problem.smooth.has_model_duals or run.on_path)
 
     def _follow(
         self, start: Point, penalty: Penalty, columns: Columns, alphas: Sequence[float], run: Run
@@ -89,42 +77,42 @@ class ProxNewton(Solver):
         return follow_path(start, penalty, columns, alphas, run)
 
 
-def _model_hessian(
-    problem: Problem, point: Point, working: KKTCheck, run: Run, taken: int
-) -> Hessian:
-    smooth = problem.smooth
-    if smooth.tall and len(run.solved) > 1 and taken < tuning.STEPS_ON_KEPT_HESSIAN:
-        workspace = run.workspace
-        stale = taken == tuning.STEPS_BEFORE_RENEWAL and not smooth.quadratic
-        if workspace.kept is None or stale:
-            whole = point.fast_hessian(np.arange(smooth.size), workspace, fresh=False)
-            workspace.kept = KeptHessian(whole, smooth.quadratic)
-        return workspace.kept.model_at(working)
-    if taken < tuning.STEPS_IN_FLOAT32 or len(working.columns) > tuning.MOST_IN_FLOAT64:
-        return point.fast_hessian(working.columns, run.workspace, fresh=False)
-    return point.hessian(working.columns).dense()
+def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> Iterator[Step]:
+    methods: list[CoordinateNewton | Newton] = [Newton(problem, run, counts)]
+    if CoordinateNewton.suits(problem):
+        methods.insert(0, CoordinateNewton(problem, run, counts))
+    point = start
+    near_the_end = False
+    for method in methods:
+        while not method.finished:
+            unfinished = run.unfinished(certify(problem, point).errors, point is start)
+            kkt = problem.kkt_check(point)
+            working, complete = working_set(problem, kkt, unfinished, method.fewest_entering)
+            if complete and near_the_end and problem.takes_proposals:
+                working = within_reach(problem, point, working)
+            move = method.move(point, working, complete, unfinished, point is start)
+            if (moved := line_search(point, working, move.target, move.shifts)) is None:
+                break
+            before, after = (total(problem.objective(each)) for each in (point, moved))
+            near_the_end = before - after < tuning.LAST_BUT_ONE_DECREASE * abs(after)
+            point = moved
+            tallies = {"working_set": len(working.columns), **+counts}
+            yield Step(point, tallies, dual=move.proposal(problem, point, run))
 
 
-def _damped(working: KKTCheck, hessian: Hessian) -> tuple[Penalty, Vector]:
-    """The penalty and gradient of the model with damping @ (w - start)**2 / 2 added.
+def _continuation(problem: Problem, start: Point) -> list[float]:
+    """Larger alphas to pass through, if the columns that violate by far outnumber the rows.
 
-    A rare column whose rows are all well fitted has almost no curvature, so the model would let it
-    undo their fit for nothing. Damping in proportion to the subgradient keeps a coordinate's step
-    from moving predictions by more than the trust radius, or than the coordinate does already. It
-    vanishes at the optimum.
+    At a small alpha they would all enter at once and fit the rows exactly. Thinning them out again
+    is a linear programme, on which descent is very slow.
     """
-    penalty = working.penalty
-    if (entry_sizes := hessian.self_concordance) is None:
-        return penalty, working.gradient
-    radius = np.maximum(tuning.TRUST_RADIUS, entry_sizes * np.abs(working.w))
-    damping = entry_sizes * np.abs(penalty.subgradient(working.w, working.gradient)) / radius
-    penalty, damping = penalty.damped(damping)
-    return penalty, working.gradient - damping * working.w
-
-
-def _extrapolated(problem: Problem, point: Point, working: KKTCheck, run: Run) -> Vector | None:
-    """The next solution of a path, from the line through the last two."""
-    if not (stride := run.stride_to(problem.penalty.alpha, problem.smooth.quadratic)):
-        return None
-    change = run.last_change(point, working.columns)[0]
-    return working.penalty.extrapolated(working.w, change, stride)
+    kkt = problem.kkt_check(start)
+    l1, rows = problem.penalty.l1, problem.smooth.n_rows
+    if not (0 < rows < len(kkt.columns) and l1 > 0):
+        return []
+    ratios = np.sort(kkt.penalty.dual_norm(kkt.gradient)) / l1
+    ratio = float(ratios[-1])
+    if not tuning.FEWEST_CONTINUED < ratios[-rows - 1] <= ratio < tuning.MOST_CONTINUED:
+        return []
+    stages = int(np.ceil(np.log(ratio) / np.log(tuning.CONTINUATION_RATIO)))
+    return (problem.penalty.alpha * np.geomspace(ratio, 1, stages + 1)[1:-1]).tolist()

@@ -3,6 +3,15 @@
 Those of the compiled coordinate descent stand at the top of its kernels, in `_kernels/descent`.
 """
 
+# Continuation, for a start at which slopes are between so many times their thresholds. Beyond the
+# upper limit the penalty is lost in rounding. Each stage lowers alpha by about the ratio, and is
+# solved to the relative gap.
+
+FEWEST_CONTINUED = 50
+MOST_CONTINUED = 1e14
+CONTINUATION_RATIO = 10
+CONTINUATION_TOL = 0.3
+
 # The working set
 
 # A step may bring in this many columns for each target, or this many times those that it has, or
@@ -11,6 +20,10 @@ Those of the compiled coordinate descent stand at the top of its kernels, in `_k
 FEWEST_ENTERING = 2000
 GROWTH = 3
 ROWS_PER_ENTERING = 100
+REACH = 3  # standard deviations, by which a step may change a slope
+# A step is unlikely to be the last if the one before gained more than this share of the objective.
+LAST_BUT_ONE_DECREASE = 0.05
+MOST_WITHIN_REACH = 1.5  # times the working set
 
 # Coordinate descent on the loss itself, for several outputs
 
@@ -46,25 +59,51 @@ TRUST_RADIUS = 10
 
 # The forcing term: the share of the model's decrease that the inner solver may leave
 
+ROUGH_FORCING = 0.2  # enough to tell the size of the decrease
 LOOSEST_FORCING = 0.03  # where the tolerance is already met
 LOOSE_FORCING = 0.01  # far from the optimum, where the next model will differ anyway
-TIGHT_FORCING = 0.002  # near it
-TIGHTEST_FORCING = 1e-5  # about what a float32 Hessian can resolve
+TIGHT_FORCING = 0.002  # near it, at the usual tolerance
+USUAL_TOL = 1e-4
+TIGHTEST_FORCING = 1e-5  # at any tolerance, since a model is no truer than that
+FINEST_FORCING = 1e-8  # on the way to a gap: about what a float32 Hessian can resolve
 # The share that columns which enter later add to a step in which the support doubles. It was
-# measured on Lasso fits to text and to compressed sensing, with every model solved finely.
-ENTERING_SHARE = 0.01
+# measured on Lasso fits to text and to one-hot data.
+ENTERING_SHARE = 0.1
+
+# The last step, and the repair of its dual point
+
+# Shares of the tolerance: for what the model misses of the objective, and for the model's own gap.
+MODEL_ERROR_SHARE = 0.3
+GAP_SHARE = 0.8
+GAP_CUT = 4  # by which the aim falls each time that such a step turns out not to be the last
+# A repair starts once the slackness is within this share of the gap aimed at, and is given up if
+# it takes the slackness to this multiple.
+SLACKNESS_SHARE = 1.0
+HOPELESS_SLACKNESS = 1.5
+# A step whose damping holds back this share of a threshold is too long to be the last.
+MOST_HELD_BACK = 0.03
+REPAIR_RELAXATION = 1.8
+MOST_REPAIR_PASSES = 30
+EPOCHS_BEFORE_REPAIR_ON_PATH = 3
 
 # The inner solver. Costs are counted in epochs, each about one product with the Hessian.
 
 # Limits for one model, past which a new one is a better use of the time.
 MOST_EPOCHS = 500
 MOST_PRODUCTS = 500
-MOST_FACES = 10
-PLAIN_BLOCK_EPOCHS = 3  # momentum doubles the cost of an epoch over groups, so these go without
+# After the first sweep, steps go this many times as far as each minimiser: the omega of SOR. Later
+# updates of other columns mostly move it further on. If not, (omega - 1)^2 = 9% of the gain is
+# lost.
+OVER_RELAXATION = 1.3
+# Momentum magnifies the noise of a random order. It is dropped once a sweep spends all but this
+# share of its gain on undoing that.
+LEAST_NET_SHARE = 0.15
+FEWEST_EPOCHS_EXPECTED = 3
+MEMORY = 0.95  # the share of the last model's epochs that is still expected of a dense one
+COLUMNS_PER_EPOCH_FACTORISED = 60  # LAPACK's size^3 / 3 operations run faster than a sweep's
 EPOCHS_PER_CG_SOLVE = 30  # about what a Newton step by conjugate gradients costs
 CG_TOLERANCE = 0.01  # the face is still likely to change, so a finer step would be wasted
 SMALL_DENSE = 200  # columns, below which a dense solve costs little more than the Python around it
-BLOCKED_STEP = 0.003  # a Newton step that ends at an edge this soon shows a singular face
 
 # The line search
 

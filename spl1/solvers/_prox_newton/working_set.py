@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from spl1._kernels.runtime.indices import lookup, places, union
+from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import NEARLY, KKTCheck, Problem
+from spl1._problem.smooth import Point
 from spl1._runtime.scalars import every, total
 from spl1._runtime.typing import PerTarget
 from spl1.solvers._prox_newton import tuning
@@ -35,3 +38,31 @@ def working_set(
         columns = kkt.columns[chosen]
         kkt = KKTCheck(columns, kkt.w[chosen], kkt.gradient[chosen], problem.penalty.on(columns))
     return kkt, bool(least <= penalty.l1)
+
+
+def within_reach(problem: Problem, point: Point, working: KKTCheck) -> KKTCheck:
+    """The working set, with the long columns whose slopes the step may carry to their thresholds.
+
+    A step changes the slopes of the support by their subgradients. Others change by about as much,
+    in proportion to the columns' lengths, for which the roots of their L1 norms stand in. A column
+    that is missed would spoil the certificate of a step that could have been the last.
+    """
+    penalty, smooth = problem.penalty, problem.smooth
+    columns, gradient = point.dual.known_gradient()
+    if not (isinstance(penalty, SeparablePenalty) and len(columns) and len(point.support)):
+        return working
+    errors = working.penalty.subgradient(working.w, working.gradient)
+    norms = smooth.norms_of(working.columns)
+    spread = np.sqrt(np.mean(errors**2 / np.where(norms > 0, norms, np.inf), where=working.w != 0))
+    weights = 1.0 if penalty.weights is None else penalty.weights[columns]
+    room = penalty.l1 * weights - np.abs(gradient)
+    distances = room / np.sqrt(smooth.norms_of(columns) + 1e-300)
+    reach = tuning.REACH * spread
+    if len(distances) > (most := int(tuning.MOST_WITHIN_REACH * len(working.columns))):
+        reach = min(reach, np.partition(distances, most)[most])
+    near = union(working.columns, columns[distances < reach])
+    if len(near) == len(working.columns):
+        return working
+    gradient = lookup(columns, gradient, near)
+    gradient[places(near, working.columns)] = working.gradient
+    return KKTCheck(near, point.coefficients(near), gradient, penalty.on(near))

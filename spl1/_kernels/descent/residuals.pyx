@@ -1,17 +1,21 @@
-# A part of group_descent.pyx: a `Residual` keeps H @ d within reach as d changes.
-#
-# With K outputs, the working set is the same P columns for each, and coefficient k * P + c belongs
-# to output k and column c.
+"""A `Residual` keeps H @ d within reach as a descent changes its step d.
 
-from libc.math cimport sqrt
+With K outputs, the working set is the same P columns for each, and coefficient k * P + c belongs
+to output k and column c.
+"""
+
+cimport cython
+from libc.math cimport NAN, isnan, sqrt
 from libc.stdint cimport uint32_t
 
-from spl1._kernels.descent.weighted_columns cimport Column, WeightedColumns, column_add, column_dot
+from spl1._kernels.descent.weighted_columns cimport Column, column_add, column_dot
 from spl1._kernels.matrix.row_blocks cimport Segment
 from spl1._kernels.runtime.simd cimport axpy_dd
 
+import numpy as np
 
-cdef extern from "descent/group_descent.h" nogil:
+
+cdef extern from "descent/residuals.h" nogil:
     const int WIDTH
     void table_product(Index, const float*, const uint32_t*, const float*, Index, bint, float*)
     double table_add(
@@ -25,11 +29,10 @@ cdef class Residual:
 
     `cleared` gives another for d = 0. Its `unit` is about the size of sqrt(d @ H @ d), which keeps
     float32 in range. Zero keeps this one's unit.
-    """
 
-    cdef readonly object diagonal
-    cdef Index outputs, count
-    cdef double work
+    `extrapolate(earlier, momentum)` adds momentum * (d - the earlier d), and leaves in `earlier`
+    the d that this one had.
+    """
 
     cdef void products(self, Index column, double* out, Index stride) noexcept nogil:
         """The column's entries of H @ d."""
@@ -41,6 +44,11 @@ cdef class Residual:
     cdef double settle(self, bint forced) noexcept nogil:
         """Move the intercepts to their best, if that is due, and return the decrease."""
         return 0
+
+    def copy(self):
+        other = self.cleared()
+        self.extrapolate(other, 0)
+        return other
 
     def product(self):
         """H @ d"""
@@ -56,7 +64,7 @@ cdef class Residual:
         return np.einsum("i,i", step, self.product())
 
     def advance(self, const double[::1] step):
-        """Move d from zero to this step."""
+        """Add a step to d."""
         cdef Index column, k
         with nogil:
             for column in range(self.count):
@@ -67,23 +75,58 @@ cdef class Residual:
             self.settle(True)
 
 
-@cython.final
-cdef class GramResidual(Residual):
-    """For an H that is written out."""
+cdef void extrapolate(
+    Index n, cython.floating* latest, cython.floating* earlier, cython.floating momentum
+) noexcept nogil:
+    cdef cython.floating value
+    cdef Index i
+    for i in range(n):
+        value = latest[i]
+        latest[i] = value + momentum * (value - earlier[i])
+        earlier[i] = value
 
-    cdef const double[:, ::1] gram
-    cdef double[::1] kept
+
+cdef class ProductResidual(Residual):
+    """H @ d itself, for an H that is known only by its products."""
+
+    def __init__(self, matvec, Index count):
+        self.matvec = matvec
+        self.outputs = 1
+        self.count = count
+        self.kept = np.zeros(count + 1)
+
+    def cleared(self, double unit=0):
+        return ProductResidual(self.matvec, self.count)
+
+    def extrapolate(self, ProductResidual earlier, double momentum):
+        extrapolate(self.count, &self.kept[0], &earlier.kept[0], momentum)
+
+    def product(self):
+        return self.kept.base[:self.count].copy()
+
+    def advance(self, step):
+        self.add_product(self.matvec(step))
+
+    def add_product(self, product):
+        """`advance`, given H times the step."""
+        self.kept.base[:self.count] += product
+
+
+@cython.final
+cdef class GramResidual(ProductResidual):
+    """The same for an H that is written out."""
 
     def __init__(self, gram):
+        super().__init__(None, len(gram))
         self.gram = gram
         self.diagonal = np.maximum(gram.diagonal(), 0)
-        self.outputs = 1
-        self.count = len(gram)
         self.work = self.count * self.count / 4
-        self.kept = np.zeros(self.count + 1)
 
     def cleared(self, double unit=0):
         return GramResidual(self.gram.base)
+
+    def advance(self, step):
+        Residual.advance(self, step)
 
     cdef void products(self, Index column, double* out, Index stride) noexcept nogil:
         out[0] = self.kept[column]
@@ -95,10 +138,6 @@ cdef class GramResidual(Residual):
 
 cdef class ColumnResidual(Residual):
     """For H = A'A, the working residual A @ d of weighted_columns.pyx."""
-
-    cdef WeightedColumns design
-    cdef float[::1] u
-    cdef double mean_component, unit
 
     def __init__(self, WeightedColumns design, double unit=1):
         self.design = design
@@ -112,8 +151,13 @@ cdef class ColumnResidual(Residual):
     def cleared(self, double unit=0):
         return ColumnResidual(self.design, unit or self.unit)
 
+    def extrapolate(self, ColumnResidual earlier, double momentum):
+        with nogil:
+            extrapolate(self.u.shape[0], &self.u[0], &earlier.u[0], <float> momentum)
+        extrapolate(1, &self.mean_component, &earlier.mean_component, momentum)
+
     def advance(self, step):
-        self.u, self.mean_component, _ = self.design.matvec(step, self.unit)
+        self.mean_component += self.design.matvec(step, self.unit, self.u.base)[1]
 
     def form(self, step):
         return self.design.squared_norm(self.u.base, self.mean_component, self.unit)
@@ -139,27 +183,36 @@ cdef class ColumnResidual(Residual):
 cdef class CoupledResidual(ColumnResidual):
     """For H = A'(I - M)A. Steps see the upper bound A'A, and settling corrects them for M.
 
+    For the Cox loss, that alternates between the coefficients and the baseline hazard.
     `coupled_part` is that of `CoupledHessian`.
     """
 
     cdef object coupled_part
     cdef object settled_u
-    cdef double settled_mean, advanced_form
+    cdef double settled_mean
+    cdef double known_form  # or NaN: it is known for free after one step from zero
 
     def __init__(self, WeightedColumns design, coupled_part, double unit=1):
         super().__init__(design, unit)
         self.coupled_part = coupled_part
-        self.settled_u = np.float32(0)
+        self.settled_u = np.zeros_like(self.u)
 
     def cleared(self, double unit=0):
         return CoupledResidual(self.design, self.coupled_part, unit or self.unit)
 
+    def extrapolate(self, CoupledResidual earlier, double momentum):
+        ColumnResidual.extrapolate(self, earlier, momentum)
+        earlier.mark_settled()
+        self.mark_settled()
+
     def advance(self, step):
+        cdef bint from_zero = self.known_form == 0
         ColumnResidual.advance(self, step)
-        self.advanced_form = ColumnResidual.form(self, step) - 2 * self.correct()
+        cdef double form = ColumnResidual.form(self, step) - 2 * self.correct()
+        self.known_form = form if from_zero else NAN
 
     def form(self, step):
-        return self.advanced_form
+        return Residual.form(self, step) if isnan(self.known_form) else self.known_form
 
     cdef double settle(self, bint forced) noexcept nogil:
         if not forced:
@@ -172,9 +225,13 @@ cdef class CoupledResidual(ColumnResidual):
         u = self.u.base
         part, form = self.coupled_part(u - self.settled_u, self.mean_component - self.settled_mean)
         u -= part
-        self.settled_u = u.copy()
-        self.settled_mean = self.mean_component
+        self.mark_settled()
         return form * self.unit * self.unit / 2
+
+    cdef mark_settled(self):
+        self.settled_u[:] = self.u.base
+        self.settled_mean = self.mean_component
+        self.known_form = NAN
 
 
 @cython.final
@@ -249,6 +306,12 @@ cdef class TableResidual(Residual):
         other.diagonal = self.diagonal
         other.unit = unit / sqrt(self.weight_unit) or self.unit
         return other
+
+    def extrapolate(self, TableResidual earlier, float momentum):
+        with nogil:
+            extrapolate(
+                self.design.n_rows * self.width, &self.table[0, 0], &earlier.table[0, 0], momentum
+            )
 
     cdef void products(self, Index column, double* out, Index stride) noexcept nogil:
         self.products_of(self.design.columns + column, out, stride)

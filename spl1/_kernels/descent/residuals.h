@@ -1,7 +1,7 @@
 /* One column against a float32 table of rows by outputs. `width` is a multiple of WIDTH, and `rows`
  * is NULL for a dense column. */
-#ifndef SPL1_GROUP_DESCENT_H
-#define SPL1_GROUP_DESCENT_H
+#ifndef SPL1_RESIDUALS_H
+#define SPL1_RESIDUALS_H
 
 #include "runtime/simd.h"
 

@@ -1,0 +1,236 @@
+"""Steps to the minimiser of the loss's quadratic model on the working set."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spl1._datafits.hessians import TargetsHessian
+from spl1._hessians.base import Hessian
+from spl1._penalties.base import Penalty
+from spl1._penalties.elastic_net import SeparablePenalty
+from spl1._problem.duality_gap import Certificate, certify
+from spl1._problem.problem import KKTCheck, Problem
+from spl1._problem.smooth import LossDual, Point
+from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
+from spl1.solvers._base import Run
+from spl1.solvers._prox_newton import tuning
+from spl1.solvers._prox_newton.copies import find_copies
+from spl1.solvers._prox_newton.descent import Descent
+from spl1.solvers._prox_newton.forcing import Aim, aim_of_step
+from spl1.solvers._prox_newton.inner import InnerSolver, InnerSolverStats
+from spl1.solvers._prox_newton.kept_hessian import KeptHessian
+from spl1.solvers._prox_newton.repair import model_gap, repairing_step, slackness
+
+
+class Move(NamedTuple):
+    """Where a step should go on the working set.
+
+    Attributes
+    ----------
+    shifts : the intercepts' change, if that is known.
+    dual_step : some columns and a step on them, after which the model's dual point is a good one.
+    """
+
+    target: Vector
+    shifts: PerOutput | None = None
+    dual_step: tuple[Columns, Vector] | None = None
+
+    def proposal(self, problem: Problem, new: Point, run: Run) -> LossDual | None:
+        """The model's dual point, unless the new point's own will serve.
+
+        On a path, the next alpha needs the gradient there anyway, so that is tried first.
+        """
+        if self.dual_step is None:
+            return None
+        if run.on_path and certify(problem, new).error <= run.tol:
+            return None
+        return new.model_dual(run.workspace, *self.dual_step)
+
+
+class Newton:
+    """One fit's steps. `counts` are its tallies for the history."""
+
+    fewest_entering = None
+    finished = False
+
+    def __init__(self, problem: Problem, run: Run, counts: Counter[str]) -> None:
+        self.problem = problem
+        self.run = run
+        self.counts = counts
+        self.stats = run.workspace.solver = run.workspace.solver or InnerSolverStats()
+        self.previous: Certificate | None = None
+        self.taken = self.misses = 0
+        self.aimed_at_gap = False
+
+    def move(
+        self, point: Point, working: KKTCheck, complete: bool, unfinished: PerTarget, first: bool
+    ) -> Move:
+        """If the working set is not `complete`, violators are waiting, and a rough step will do."""
+        problem, run = self.problem, self.run
+        certificate = certify(problem, point)
+        # A long step may have failed by its model's error, but a short one was not solved finely.
+        if self.aimed_at_gap and self.previous and _settled(self.previous, certificate, run.tol):
+            self.misses += 1
+        aim = Aim(tuning.LOOSE_FORCING)
+        if complete:
+            aim = aim_of_step(problem, working, point.value, certificate, self.previous, run.tol)
+        aim = aim._replace(gap=aim.gap / tuning.GAP_CUT**self.misses)
+        self.aimed_at_gap = False
+        hessian, of_rows = self._hessian(point, working)
+        self.previous = certificate
+        self.taken += 1
+        guess = _extrapolated(problem, point, working, run) if first else None
+        if isinstance(working.penalty, SeparablePenalty) and working.penalty.cuts is not None:
+            return Move(self._minimiser_of_each(hessian, working, aim))
+        proposes = of_rows and problem.takes_proposals and problem.smooth.has_model_duals
+        return self._minimiser(hessian, working, aim, guess, proposes, self.stats)
+
+    def _hessian(self, point: Point, working: KKTCheck) -> tuple[Hessian, bool]:
+        """The model's, and whether it is made of the row curvatures that the workspace keeps."""
+        smooth, workspace = self.problem.smooth, self.run.workspace
+        if smooth.tall and len(self.run.solved) > 1 and self.taken < tuning.STEPS_ON_KEPT_HESSIAN:
+            stale = self.taken == tuning.STEPS_BEFORE_RENEWAL and not smooth.quadratic
+            if workspace.kept is None or stale:
+                whole = point.fast_hessian(np.arange(smooth.size), workspace, fresh=False)
+                workspace.kept = KeptHessian(whole, smooth.quadratic)
+            self.counts["kept_hessians"] += 1
+            return workspace.kept.model_at(working), False
+        if self.taken < tuning.STEPS_IN_FLOAT32 or len(working.columns) > tuning.MOST_IN_FLOAT64:
+            return point.fast_hessian(working.columns, workspace, fresh=False), True
+        return point.hessian(working.columns).dense(), False
+
+    def _minimiser(
+        self,
+        hessian: Hessian,
+        working: KKTCheck,
+        aim: Aim,
+        guess: Vector | None,
+        proposes: bool,
+        stats: InnerSolverStats,
+    ) -> Move:
+        entry_sizes = hessian.self_concordance
+        if copies := find_copies(working, hessian):
+            hessian = hessian.on(copies.kept)
+            working = copies.merged(working)
+            entry_sizes = None if entry_sizes is None else entry_sizes[copies.kept]
+            guess = None if guess is None else copies.summed(guess)
+        if stats.favour_dense(hessian.products_to_densify()):
+            hessian = hessian.dense()
+        penalty, damping = _damped(working, entry_sizes)
+        descent = Descent(hessian, penalty, working.gradient - damping * working.w, working.w)
+        if guess is not None:
+            descent.move_if_better(guess)
+        solver = InnerSolver(descent, self.run.expired, stats)
+        # A rough minimiser shows whether the step is short enough to be the last.
+        w = solver.run_to(tuning.LOOSEST_FORCING if self.run.on_path else tuning.ROUGH_FORCING)
+        repair = None
+        decrease = solver.descent.decrease + solver.to_come
+        if decrease < aim.last_decrease and not _held_back(working, damping, w):
+            self.aimed_at_gap = True
+            solver.run_to(aim.last_forcing)
+            repair = self._close_gap(solver, working, damping, aim, proposes)
+        else:
+            solver.run_to(aim.forcing)
+        self.counts["sweeps"] += solver.spent
+        self.counts["dense_hessians"] += solver.dense
+        w = solver.descent.w
+        dual_step = None
+        # Unless it has been repaired, a quadratic loss's own dual point is the model's.
+        if proposes and repair is not None and (repair.any() or not self.problem.smooth.quadratic):
+            dual_step = working.columns, w - working.w + repair
+        return Move(copies.shared(w) if copies else w, dual_step=dual_step)
+
+    def _close_gap(
+        self, solver: InnerSolver, working: KKTCheck, damping: Vector, aim: Aim, repairs: bool
+    ) -> Vector | None:
+        """Go on until the model's gap meets the aim. Return the repair that this needs, if it does.
+
+        On a path a repaired point takes a pass over X of its own, so a few epochs are tried first.
+        """
+        penalty = working.penalty
+        if damping.any():  # it would leave the slopes short of their thresholds
+            faint, damping = penalty.damped(tuning.MOST_HELD_BACK * damping)
+            solver.change_model(faint, working.gradient - damping * working.w)
+        most_slackness = tuning.SLACKNESS_SHARE * aim.gap
+        earliest = solver.spent + tuning.EPOCHS_BEFORE_REPAIR_ON_PATH * self.run.on_path
+        while True:
+            descent = solver.descent
+            slopes = descent.sweeper.slopes + working.gradient - descent.gradient
+            if model_gap(penalty, descent.w, slopes, aim.loss) <= aim.gap:
+                return np.zeros(len(slopes))
+            ready = repairs and descent.by_coordinates and solver.spent >= earliest
+            if ready and (slack := slackness(penalty, descent.w, slopes)) <= most_slackness:
+                step, passes = repairing_step(descent, working, aim.loss, aim.gap)
+                self.counts["repair_passes"] += passes
+                if step is not None:
+                    return step
+                most_slackness = slack / 2
+            if not solver.improve(tuning.FINEST_FORCING):
+                return None
+
+    def _minimiser_of_each(self, hessian: Hessian, working: KKTCheck, aim: Aim) -> Vector:
+        """The models of separate targets, one by one."""
+        penalty = working.penalty
+        assert isinstance(penalty, SeparablePenalty)
+        assert penalty.cuts is not None
+        w = working.w.copy()
+        for target in np.flatnonzero(np.diff(penalty.cuts)).tolist():
+            own = np.arange(*penalty.cuts[target : target + 2])
+            block = (
+                hessian.of_target(target)
+                if isinstance(hessian, TargetsHessian)
+                else hessian.on(own)
+            )
+            part = KKTCheck(own, w[own], working.gradient[own], penalty.of_one_target(own))
+            stats = InnerSolverStats()
+            w[own] = self._minimiser(block, part, aim.of_target(target), None, False, stats).target
+        return w
+
+
+def minimise_model(
+    hessian: Hessian,
+    penalty: Penalty,
+    gradient: Vector,
+    start: Vector,
+    *,
+    forcing: float,
+    interrupted: Callable[[], bool],
+) -> Vector:
+    """The model's minimiser, to within about `forcing` times the decrease achieved."""
+    descent = Descent(hessian, penalty, gradient, start)
+    return InnerSolver(descent, interrupted, InnerSolverStats()).run_to(forcing)
+
+
+def _damped(working: KKTCheck, entry_sizes: Vector | None) -> tuple[Penalty, Vector]:
+    """The penalty and the damping, for a model that has damping @ (w - start)**2 / 2 added.
+
+    A rare column whose rows are all well fitted has almost no curvature, so the model would let it
+    undo their fit for nothing. Damping in proportion to the subgradient keeps a coordinate's step
+    from moving predictions by more than the trust radius, or than the coordinate does already. It
+    vanishes at the optimum.
+    """
+    penalty = working.penalty
+    if entry_sizes is None:
+        return penalty, np.zeros(len(working.w))
+    radius = np.maximum(tuning.TRUST_RADIUS, entry_sizes * np.abs(working.w))
+    damping = entry_sizes * np.abs(penalty.subgradient(working.w, working.gradient)) / radius
+    return penalty.damped(damping)
+
+
+def _settled(before: Certificate, after: Certificate, tol: float) -> bool:
+    return before.objective - after.objective < tol * abs(after.objective)
+
+
+def _held_back(working: KKTCheck, damping: Vector, w: Vector) -> bool:
+    forces = working.penalty.dual_norm(damping * (w - working.w))
+    return bool(forces.max(initial=0) > tuning.MOST_HELD_BACK * working.penalty.alpha)
+
+
+def _extrapolated(problem: Problem, point: Point, working: KKTCheck, run: Run) -> Vector | None:
+    """The next solution of a path, from the line through the last two."""
+    if not (stride := run.stride_to(problem.penalty.alpha, problem.smooth.quadratic)):
+        return None
+    change = run.last_change(point, working.columns)[0]
+    return working.penalty.extrapolated(working.w, change, stride)
