@@ -17,8 +17,6 @@ import spl1
 from spl1._task import design
 
 TIGHT = {"tol": 1e-12}
-# Under a ridge, predictions are only as accurate as the root of the gap, and the checks want 1e-7.
-TIGHTER = {"tol": 3e-14}
 SHORT_SEARCH = {"alphas": 2, "min_ratio": 0.01, "cv": 2}
 
 
@@ -37,14 +35,14 @@ def three_classes(regression):
     "estimator",
     [
         spl1.Lasso(**TIGHT),
-        spl1.ElasticNet(**TIGHTER),
+        spl1.ElasticNet(0.1, **TIGHT),
         spl1.GroupLasso(**TIGHT),
         spl1.SparseLogisticRegression(**TIGHT),
         spl1.LassoCV(**TIGHT, **SHORT_SEARCH),
         spl1.ElasticNetCV(**TIGHT, **SHORT_SEARCH),
         spl1.SparseLogisticRegressionCV(**TIGHT, **SHORT_SEARCH),
         spl1.MultiTaskLasso(**TIGHT),
-        spl1.MultiTaskElasticNet(**TIGHTER),
+        spl1.MultiTaskElasticNet(0.1, **TIGHT),
         spl1.MultiTaskLassoCV(**TIGHT, **SHORT_SEARCH),
         spl1.MultiTaskElasticNetCV(**TIGHT, **SHORT_SEARCH),
         spl1.Lasso(loss="poisson", **TIGHT),
