@@ -183,9 +183,11 @@ class CoxDatafit(LocalDatafit):
         design = reweighted_design(workspace, self.matrix, *curvatures, True, columns, fresh)
         # The design may have kept an earlier state's curvatures, and the coupling must match them.
         if design.curvature is state.raw_hessian:
-            workspace.last_model = state.likelihood
+            workspace.keep(state.likelihood)
+        likelihood = workspace.get(PartialLikelihood)
+        assert likelihood is not None
         bound = WeightedHessian(design.take(columns), exponential=True)
-        return CoupledHessian(bound, design.total, workspace.last_model.coupling)
+        return CoupledHessian(bound, design.total, likelihood.coupling)
 
     def reweighted_hessian(
         self, state: CoxState, columns: Columns, factors: Vector

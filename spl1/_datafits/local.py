@@ -23,6 +23,10 @@ FEWEST_ROWS = 40
 ROWS_PER_COLUMN = 10
 
 
+class _UnweightedDesign(WeightedDesign):
+    """The working columns with equal weights, which all outputs share."""
+
+
 class LocalDatafit(Datafit):
     """States have `raw_hessian`, the diagonal of the loss's Hessian in z.
 
@@ -114,12 +118,11 @@ class LocalDatafit(Datafit):
         wanted = np.zeros(self.shape[1], bool)
         wanted[own] = True
         distinct = np.flatnonzero(wanted)
-        design = workspace.unweighted
+        design = workspace.get(_UnweightedDesign)
         if design is None or design.outgrown(distinct):
-            design = workspace.unweighted = None  # free the old one first
             kept = (self.weights > 0).astype(float)
-            design = WeightedDesign(self.matrix, kept, self.weighted_rows, self.fit_intercept)
-            workspace.unweighted = design
+            design = _UnweightedDesign(self.matrix, kept, self.weighted_rows, self.fit_intercept)
+            workspace.keep(design)
         return design.take(distinct).take(distinct.searchsorted(own)), cuts
 
     def _table(self, values: Vector) -> Vector:

@@ -17,6 +17,7 @@ from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
 from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
+from spl1._runtime import routes
 from spl1._runtime.scalars import some
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 
@@ -122,9 +123,9 @@ class SeparableDatafit(LocalDatafit):
         if not self.matrix.stored:
             return None
         secant = None
-        if workspace.last_model and not fresh:
+        if not fresh and (last := workspace.get(NewtonModel)) and routes.taken("secant"):
             here = state.z, state.raw_grad
-            secant = self.loss._secant(self.y, self.weights, *here, workspace.last_model)
+            secant = self.loss._secant(self.y, self.weights, *here, last)
         curvatures, totals = secant or (state.raw_hessian, state.sums.curvature)
         hessian: Hessian
         if self.outputs:
@@ -136,11 +137,16 @@ class SeparableDatafit(LocalDatafit):
             design = reweighted_design(workspace, self.matrix, *weighting, columns, fresh)
             curvatures = design.curvature
             hessian = design.hessian(columns, self.self_concordant)
-        workspace.last_model = None if fresh else NewtonModel(state.z, state.raw_grad, curvatures)
+        if fresh:
+            workspace.drop(NewtonModel)
+        else:
+            workspace.keep(NewtonModel(state.z, state.raw_grad, curvatures))
         return hessian
 
     def with_model_gradient(self, state: State, workspace: Workspace, change: Vector) -> State:
-        _, start, curvatures = workspace.last_model
+        model = workspace.get(NewtonModel)
+        assert model is not None
+        _, start, curvatures = model
         shift = 0.0
         if self.fit_intercept and (total := curvatures.sum()) > 0:
             shift = -(start.sum() + arrays.dot(curvatures, change)) / total

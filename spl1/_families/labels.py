@@ -170,6 +170,9 @@ class Multinomial(Labelled):
     def best_constant(self, mean_y: PerOutput) -> PerOutput:
         return np.log(mean_y)
 
+    def sum_of_targets(self, y: Vector, weights: Vector, outputs: tuple[int, ...]) -> PerOutput:
+        return np.bincount(y.astype(int), weights, *outputs)
+
     def intercept(self, point: Point) -> PerOutput:
         """A shift of them all changes nothing, so they are made to sum to zero."""
         return point.intercept - point.intercept.mean()

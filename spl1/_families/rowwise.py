@@ -19,6 +19,7 @@ from spl1._datafits.separable import SeparableDatafit
 from spl1._datafits.target_table import is_table
 from spl1._datafits.targets import NO_WEIGHT, Rows, check_values, checked_row_weights
 from spl1._families.base import Classes, Family, HeldOutLoss, Viewer, with_offsets
+from spl1._kernels.runtime import arrays
 from spl1._matrix import Matrix, MatrixView
 from spl1._runtime.typing import PerOutput, Shape, Vector
 from spl1._validation import arguments as check
@@ -91,6 +92,10 @@ class Rowwise(Family):
     @abstractmethod
     def best_constant(self, mean_y: PerOutput) -> PerOutput:
         """A first guess at the best intercepts, given the mean of the encoded y."""
+
+    def sum_of_targets(self, y: Vector, weights: Vector, outputs: tuple[int, ...]) -> PerOutput:
+        """The weighted sum, over some rows, of what each output predicts."""
+        return arrays.dot(weights, y)
 
     def held_out_loss(self, rows: Rows, training: Vector, held_out: Vector) -> HeldOutLoss:
         scored = np.flatnonzero(held_out)

@@ -16,6 +16,7 @@ from spl1._fit.reporting import observer, target_counter
 from spl1._fit.setup import LEAST_ALPHA_RATIO, checked_init
 from spl1._fit.solutions import Solution, as_path
 from spl1._results import Fit, Path
+from spl1._runtime import routes
 from spl1._runtime.context import fit_context
 from spl1._runtime.pool import thread_map
 from spl1._runtime.typing import Columns, Vector
@@ -94,6 +95,7 @@ def fit(
             top = _alpha_maxes(outputs, continuation, run, together=True).max(initial=0)
             alphas = np.multiply(top, alphas).tolist()
         together = solver._batches_targets and _alike(alphas, task.strengths)
+        together = together and routes.taken("batches")
         batches = continuation.batches_of(outputs.layout(together))
         found = _solutions(outputs, batches, alphas, start, solver, controls, run, workers)
     return as_path(

@@ -18,6 +18,7 @@ from spl1._fit.setup import LEAST_ALPHA_RATIO, Setup
 from spl1._fit.solutions import Solution
 from spl1._hessians.workspace import Workspace
 from spl1._penalties.elastic_net import SeparablePenalty
+from spl1._penalties.targets import Targets
 from spl1._problem.duality_gap import Certificate
 from spl1._problem.glm import GLMObjective, GLMPoint
 from spl1._problem.problem import Problem
@@ -58,7 +59,10 @@ def leading_solutions(
     repeated_null = np.full(count, null.intercept), null.state.repeated(count)
     smooth = GLMObjective(datafit.repeated(count), repeated_null)
     strengths = np.array(alphas[:count]) / alphas[0]
-    problem = Problem(smooth, penalty.repeated(strengths, datafit.shape[1]).at(alphas[0]))
+    copies = penalty.on(np.tile(columns, count)).owned_by(
+        Targets.batch(count, len(columns)), strengths
+    )
+    problem = Problem(smooth, copies.at(alphas[0]))
     support = np.flatnonzero(coefs != 0)
     guess = smooth.null.moved(support, coefs.ravel()[support], intercepts - null.intercept)
     run = replace(driver.run, solved=[], workspace=Workspace())

@@ -129,7 +129,7 @@ def reweighted_design(
     exactly: bool,
 ) -> WeightedDesign:
     """The workspace's design after `try_reweight`, or a new one in its place."""
-    if not (workspace.design and workspace.design.try_reweight(curvature, total, columns, exactly)):
-        workspace.design = None  # free the old one first
-        workspace.design = WeightedDesign(matrix, curvature, total, centred)
-    return workspace.design
+    design = workspace.get(WeightedDesign)
+    if design and design.try_reweight(curvature, total, columns, exactly):
+        return design
+    return workspace.keep(WeightedDesign(matrix, curvature, total, centred))

@@ -1,24 +1,27 @@
 """What one solver keeps from step to step, and from alpha to alpha."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
+
+T = TypeVar("T")
 
 
-@dataclass
 class Workspace:
     """The problem and its data never change. Whatever a solver reuses is kept here instead.
 
-    Attributes
-    ----------
-    design : the weighted working columns, or on a cluster their Gram matrix.
-    unweighted : the working columns with equal weights, which all outputs share.
-    last_model : what the datafit keeps of the last Newton model.
-    kept : a dense Hessian that serves many steps.
-    solver : anything else, in a form of the solver's own choice.
+    It holds at most one thing of each type, such as the weighted working columns, the last Newton
+    model or the inner solver's statistics.
     """
 
-    design: Any = None
-    unweighted: Any = None
-    last_model: Any = None
-    kept: Any = None
-    solver: Any = None
+    def __init__(self) -> None:
+        self._kept: dict[type, object] = {}
+
+    def get(self, kind: type[T]) -> T | None:
+        return cast(T | None, self._kept.get(kind))
+
+    def keep(self, thing: T, kind: type | None = None) -> T:
+        """Put it in the place of any other of its type, or of this base class, and return it."""
+        self._kept[kind or type(thing)] = thing
+        return thing
+
+    def drop(self, kind: type) -> None:
+        self._kept.pop(kind, None)

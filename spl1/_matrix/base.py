@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -79,10 +78,6 @@ class Matrix(ABC):
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[MajorAxisView, Columns | None]]:
         """The unscaled columns in order, as pairs: a view by columns, and which of its columns."""
-        raise NotImplementedError
-
-    def sparse_rows(self, rows: Columns) -> Any:
-        """These unscaled rows of a `sparse` matrix, as CSR."""
         raise NotImplementedError
 
     def by_columns(self) -> "Matrix":

@@ -123,7 +123,6 @@ class ByColumns(_InMemory):
     """CSC, or an array in Fortran order."""
 
     major_axis = 1
-    by_rows: Any = None  # the same matrix as CSR, if it came as one or has been asked for rows
 
     def norms_over(self, rows: Vector) -> Vector:
         return self.view.major_abs_dot(rows)
@@ -140,12 +139,6 @@ class ByColumns(_InMemory):
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[MajorAxisView, Columns | None]]:
         yield self.view, columns
-
-    def sparse_rows(self, rows: Columns) -> Any:
-        with self._lock:
-            if self.by_rows is None:
-                self.by_rows = self.source.tocsr()
-        return self.by_rows[rows]
 
 
 class ByRows(_InMemory):
@@ -205,7 +198,6 @@ class ByRows(_InMemory):
                 try:
                     whole = ColumnExtractor(self.view, self.source).transposed()
                     self._transposed = ByColumns(whole, self.norms)
-                    self._transposed.by_rows = self.source
                 except DuplicateEntries:
                     self._add_up_duplicates()
             return self._transposed

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,9 +72,6 @@ class MatrixView(Matrix):
 
     def pieces(self, columns: Columns | None) -> Iterator[tuple[MajorAxisView, Columns | None]]:
         return self.base.pieces(columns)
-
-    def sparse_rows(self, rows: Columns) -> Any:
-        return self.base.sparse_rows(rows)
 
     def by_columns(self) -> "MatrixView":
         base = self.base.by_columns()

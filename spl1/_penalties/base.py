@@ -1,13 +1,22 @@
 """What every penalty offers, and the smooth faces on which Newton steps are taken."""
 
 from abc import ABC, abstractmethod
+from enum import Enum
 from typing import Any, Self
 
 import numpy as np
 
-from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup, union
+from spl1._penalties.targets import ONE_TARGET
 from spl1._runtime.typing import NO_COLUMNS, Columns, PerTarget, Vector
+
+
+class Pooling(Enum):
+    """How a column's gradients for several outputs make one number. A value is a norm's order."""
+
+    NONE = np.inf  # each output is tested on its own, so the largest decides
+    SUM = 1
+    EUCLIDEAN = 2
 
 
 class Penalty(ABC):
@@ -15,15 +24,15 @@ class Penalty(ABC):
 
     Vectors passed to the methods have one entry for each of the penalty's columns: all of them, or
     those given to `on`. A `gradient` is always that of the smooth part. Where the columns belong to
-    separate targets, sums over them come back for each target.
+    separate `targets`, sums over them come back for each target.
 
     Attributes
     ----------
     l1, ridge : alpha * l1_ratio and alpha * (1 - l1_ratio).
     screening_weights : a column (or group) at zero is optimal while the gradient on each of its
         columns is within l1 times this. None stands for ones.
-    pooling : if groups span several outputs, the order of the norm that makes one number of a
-        column's gradients for that test. The weights are then one for each column of X.
+    pooling : for that test, if groups span several outputs. The weights are then one for each
+        column of X.
     unpenalised : the columns that cost nothing.
     lower, upper : the bounds, which are both arrays or both None.
     """
@@ -31,7 +40,8 @@ class Penalty(ABC):
     alpha: float
     l1_ratio: float
     screening_weights: Vector | None
-    pooling: int | None = None
+    pooling = Pooling.NONE
+    targets = ONE_TARGET
     unpenalised: Columns
     lower: Vector | None = None
     upper: Vector | None = None
@@ -129,14 +139,6 @@ class Penalty(ABC):
     def metric(self, diagonal: Vector) -> Vector:
         """A Hessian's diagonal, as `prox` takes it."""
         return diagonal
-
-    def inner(self, left: Vector, right: Vector) -> PerTarget:
-        """left @ right"""
-        return dot(left, right)
-
-    def by_column(self, numbers: PerTarget) -> Vector | float:
-        """Each target's number, repeated for its columns."""
-        return numbers
 
     @abstractmethod
     def value(self, w: Vector) -> PerTarget: ...

@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 
 from spl1._kernels.penalties.separable import SeparableKernel
 from spl1._penalties.base import Face, Penalty
+from spl1._penalties.targets import ONE_TARGET, Targets
 from spl1._runtime.typing import NO_COLUMNS, Columns, PerTarget, Vector
 
 
 class SeparablePenalty(Penalty):
-    """Weights of None are ones.
-
-    With `cuts`, separate target t owns the columns from cuts[t] to cuts[t + 1].
-    """
+    """Weights of None are ones."""
 
     def __init__(
         self,
@@ -25,7 +23,7 @@ class SeparablePenalty(Penalty):
         lower: Vector | None = None,
         upper: Vector | None = None,
         damping: Vector | None = None,
-        cuts: Columns | None = None,
+        targets: Targets = ONE_TARGET,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -33,11 +31,11 @@ class SeparablePenalty(Penalty):
         self.lower = lower
         self.upper = upper
         self.damping = damping
-        self.cuts = cuts
+        self.targets = targets
 
     @cached_property
     def kernel(self) -> SeparableKernel:
-        arrays = self.weights, self.lower, self.upper, self.damping, self.cuts
+        arrays = self.weights, self.lower, self.upper, self.damping, self.targets.cuts
         return SeparableKernel(self.l1, self.ridge, *arrays)
 
     @property
@@ -55,36 +53,30 @@ class SeparablePenalty(Penalty):
         return NO_COLUMNS if self.weights is None else np.flatnonzero(self.weights == 0)
 
     def at(self, alpha: float) -> Self:
-        arrays = self.weights, self.lower, self.upper, None, self.cuts
+        arrays = self.weights, self.lower, self.upper, None, self.targets
         other = type(self)(alpha, self.l1_ratio, *arrays)
         other.unpenalised = self.unpenalised
         return other
 
     def on(self, columns: Columns | None) -> Self:
-        if columns is None or (self.is_uniform and self.cuts is None):
+        if columns is None or (self.is_uniform and not self.targets.separate):
             return self
-        return self._on(columns, None if self.cuts is None else columns.searchsorted(self.cuts))
-
-    def of_one_target(self, columns: Columns) -> Self:
-        """`on`, for columns that all belong to the same target."""
-        return self._on(columns, None)
-
-    def _on(self, columns: Columns, cuts: Columns | None) -> Self:
         arrays = self.weights, self.lower, self.upper, self.damping
         weights, lower, upper, damping = (a if a is None else a[columns] for a in arrays)
-        return type(self)(self.alpha, self.l1_ratio, weights, lower, upper, damping, cuts)
+        targets = self.targets.on(columns)
+        return type(self)(self.alpha, self.l1_ratio, weights, lower, upper, damping, targets)
 
-    def repeated(self, strengths: Vector, width: int) -> Self:
-        """This penalty on `width` columns, for separate targets of these relative strengths."""
-        count = len(strengths)
-        weights = strengths[:, None] * (np.ones(width) if self.weights is None else self.weights)
-        lower, upper = (a if a is None else np.tile(a, count) for a in (self.lower, self.upper))
-        cuts = np.arange(count + 1) * width
-        return type(self)(self.alpha, self.l1_ratio, weights.ravel(), lower, upper, cuts=cuts)
+    def owned_by(self, targets: Targets, strengths: Vector | None = None) -> Self:
+        """The same columns, dealt to these targets. `strengths` multiply each target's weights."""
+        weights = self.weights
+        if strengths is not None:
+            weights = np.multiply(targets.by_column(strengths), 1 if weights is None else weights)
+        arrays = weights, self.lower, self.upper, self.damping
+        return type(self)(self.alpha, self.l1_ratio, *arrays, targets)
 
     def damped(self, damping: Vector) -> tuple[Self, Vector]:
         total = damping if self.damping is None else damping + self.damping
-        arrays = self.weights, self.lower, self.upper, total, self.cuts
+        arrays = self.weights, self.lower, self.upper, total, self.targets
         return type(self)(self.alpha, self.l1_ratio, *arrays), damping
 
     def thresholds_at(self, w: Vector) -> tuple[Self, Vector]:
@@ -99,12 +91,6 @@ class SeparablePenalty(Penalty):
     def shared_among(self, copies: Columns) -> Self:
         """The penalty on sums, each of so many equal coefficients. They must be homogeneous."""
         return self.damped(self.ridges * (1 / copies - 1))[0] if self.ridge else self
-
-    def inner(self, left: Vector, right: Vector) -> PerTarget:
-        return super().inner(left, right) if self.cuts is None else self.kernel.inner(left, right)
-
-    def by_column(self, numbers: PerTarget) -> Vector | float:
-        return numbers if self.cuts is None else numbers.repeat(self.cuts[1:] - self.cuts[:-1])
 
     def value(self, w: Vector) -> PerTarget:
         return self.kernel.change(None, w)

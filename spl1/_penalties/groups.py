@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from spl1._kernels.penalties.groups import GroupKernel, renumbered
 from spl1._kernels.runtime.arrays import dot
-from spl1._penalties.base import Face, Penalty
+from spl1._penalties.base import Face, Penalty, Pooling
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.group_faces import GroupFace, NonzeroGroups, TiedMaxima
 from spl1._runtime.typing import Columns, Vector
@@ -46,7 +46,7 @@ class GroupPenalty(Penalty):
         self.l1_share = l1_share
         self.lower = lower
         self.upper = upper
-        self.pooling = self.dual_order if outputs > 1 else None
+        self.pooling = Pooling(self.dual_order) if outputs > 1 else Pooling.NONE
 
     @cached_property
     def labels(self) -> Columns:

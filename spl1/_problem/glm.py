@@ -14,8 +14,10 @@ from spl1._datafits.separable import SeparableDatafit
 from spl1._hessians.base import LARGEST_DENSE, Hessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.indices import overwrite
+from spl1._penalties.base import Pooling
 from spl1._problem.screening import GradientScreen, screened_table
 from spl1._problem.smooth import SMALL_CHANGE, LossDual, Point, SmoothObjective
+from spl1._runtime import routes
 from spl1._runtime.scalars import every, largest, some, total, where
 from spl1._runtime.typing import (
     EPSILON,
@@ -52,10 +54,11 @@ class GLMObjective(SmoothObjective):
         if isinstance(datafit, LocalDatafit):
             self.n_rows = datafit.weighted_rows
             self.repairable = datafit.matrix.stored and not datafit.separate_targets
-            self.batches_gradients = datafit.matrix.batches_products and not datafit.outputs
+            if datafit.matrix.stored and not datafit.outputs:
+                self.batches_gradients = routes.taken("look_ahead", datafit.matrix.batches_products)
         if isinstance(datafit, SeparableDatafit) and not datafit.outputs:
-            self.tall = self.size <= LARGEST_DENSE and datafit.matrix.entries > self.size**2
-            self.tall &= self.n_rows > TALL * self.size
+            tall = self.n_rows > TALL * self.size and datafit.matrix.entries > self.size**2
+            self.tall = self.size <= LARGEST_DENSE and routes.taken("kept_hessian", tall)
         intercept, state = null or _null_model(datafit)
         zero = datafit.sum_by_output(NO_VALUES, NO_COLUMNS)
         self.null = GLMPoint(self, NO_COLUMNS, NO_VALUES, intercept, state, zero)
@@ -64,7 +67,7 @@ class GLMObjective(SmoothObjective):
         if not datafit.outputs:
             if isinstance(datafit, LocalDatafit):
                 self.null.gradient()  # the first pass over X, which also validates it
-            if datafit.exact_norms:
+            if datafit.exact_norms and routes.taken("screening"):
                 self.screen = GradientScreen(datafit, self.null.dual.vector)
 
     def at(self, support: Columns, values: Vector) -> "GLMPoint":
@@ -105,7 +108,7 @@ class GLMObjective(SmoothObjective):
             dual.whole = gradient
 
     def expect_path(self, alphas: Sequence[float]) -> None:
-        if len(alphas) > 1 and alphas[1] > 0:
+        if len(alphas) > 1 and alphas[1] > 0 and routes.taken("headroom"):
             self.headroom = min(1.01 * alphas[0] / alphas[1], MOST_HEADROOM)
         if len(alphas) >= MANY_ALPHAS and isinstance(self.datafit, LocalDatafit):
             self.datafit.matrix.expect_many_products()
@@ -286,7 +289,11 @@ class GLMDual(LossDual):
         return self.whole if columns is None else self.whole[columns]
 
     def screened_gradient(
-        self, threshold: float, weights: Vector | None, keep: Columns, pooling: int | None = None
+        self,
+        threshold: float,
+        weights: Vector | None,
+        keep: Columns,
+        pooling: Pooling = Pooling.NONE,
     ) -> tuple[Columns, Vector]:
         datafit = self.datafit
         if screen := self.objective.screen:

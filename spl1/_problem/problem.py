@@ -9,6 +9,7 @@ from spl1._kernels.runtime.indices import lookup, union
 from spl1._penalties.base import Penalty
 from spl1._problem.smooth import Dual, LossDual, Point, SmoothObjective
 from spl1._problem.unpenalised import UnpenalisedBlock
+from spl1._runtime import routes
 from spl1._runtime.typing import Columns, PerTarget, Vector
 
 T = TypeVar("T")
@@ -55,7 +56,7 @@ class Problem:
         """Whether a repaired dual point can pay. One for some columns would not serve for all."""
         smooth = self.smooth
         has_gap = smooth.has_conjugate and self.penalty.l1 > 0
-        return has_gap and smooth.repairable and self.columns is None
+        return has_gap and smooth.repairable and self.columns is None and routes.taken("repair")
 
     def objective(self, point: Point) -> PerTarget:
         return point.value + self.penalty.on(point.support).value(point.values)

@@ -5,25 +5,17 @@ Both tests are Hölder's inequality. |x'v| <= |x|_1 |v|_inf rules out rare colum
 """
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from spl1._datafits.base import Datafit, Handle
-from spl1._datafits.local import LocalDatafit
 from spl1._kernels.matrix.batched import entries_above
 from spl1._kernels.penalties.screening import ScreeningTest
 from spl1._kernels.runtime.indices import lookup, places, union
-from spl1._matrix import Matrix
-from spl1._matrix.base import scaled
+from spl1._penalties.base import Pooling
+from spl1._runtime import routes
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 
 # The list of candidates is drawn up to last until the threshold has fallen by this factor.
 HEADROOM = 1.5
-# The test for rare labels reads this share of the rows at most, summed over eight outputs, since a
-# row's entry costs it many times what a column's costs the plain product.
-MOST_LARGE_ROWS = 1 / 32
-# Finding those rows costs about as much as the plain product does with this many entries in a row.
-FEWEST_ENTRIES_PER_ROW = 32
 
 
 class GradientScreen:
@@ -103,59 +95,25 @@ def screened_table(
     threshold: float,
     weights: Vector | None,
     keep: Columns,
-    pooling: int | None,
+    pooling: Pooling,
 ) -> tuple[Columns, Vector]:
     """`Dual.screened_gradient` for several outputs, whose vectors have no entry above `max_abs`.
 
     One reading of a column serves all outputs. The second test would seldom rule a column out for
-    them all, so only the first is used, and a sharper form of it for rare labels.
+    them all, so only the first is used.
     """
     width = datafit.shape[1]
-    levels = threshold * (
-        np.ones(width) if weights is None else weights.reshape(-1, width).min(axis=0)
-    )
-    bound = np.linalg.norm(max_abs, pooling or np.inf)
+    least_weights = np.ones(width) if weights is None else weights.reshape(-1, width).min(axis=0)
+    levels = threshold * least_weights
+    bound = np.linalg.norm(max_abs, pooling.value)
     kept = np.zeros(width, bool)
     kept[keep % width] = True
-    candidates = np.flatnonzero(kept | (datafit.norms * bound > levels) | (not datafit.exact_norms))
-    if pooling is None and isinstance(datafit, LocalDatafit) and _has_long_rows(datafit.matrix):
-        short = _short_beyond_few_rows(datafit.matrix, vectors, levels)[candidates]
-        candidates = candidates[kept[candidates] | ~short]
+    screens = datafit.exact_norms and routes.taken("screening")
+    candidates = np.flatnonzero(kept | (datafit.norms * bound > levels) | (not screens))
     table = datafit.rmatmat(vectors, candidates)
-    if pooling is None:
+    if pooling is Pooling.NONE:
         return entries_above(table, candidates, width, threshold, weights, keep)
-    sizes = np.linalg.norm(table, pooling, axis=0)
+    sizes = np.linalg.norm(table, pooling.value, axis=0)
     above = np.flatnonzero(kept[candidates] | (sizes > levels[candidates]))
     numbers = np.arange(len(table))[:, None] * width + candidates[above]
     return numbers.ravel(), table.take(above, axis=1).ravel()
-
-
-def _has_long_rows(matrix: Matrix) -> bool:
-    return matrix.sparse and matrix.entries > FEWEST_ENTRIES_PER_ROW * matrix.shape[0]
-
-
-def _short_beyond_few_rows(matrix: Matrix, vectors: Vector, levels: Vector) -> NDArray[np.bool_]:
-    """Mark the columns whose gradients are sure to be within their levels, for all outputs.
-
-    The vector of a rare label is tiny but for its positives and a few rows like them. So take the
-    product on its large entries, by rows, and bound the rest by the first test.
-    """
-    most = int(MOST_LARGE_ROWS * vectors.size / 8)
-    step = max(1, most // 20)  # a sample is enough to choose the cut
-    cut = np.sort(np.abs(vectors.ravel()[::step]))[-1 - most // step]
-    norms = matrix.norms
-    rest = norms * cut
-    if norms.sum(where=2 * rest < levels) <= norms.sum() / 2:
-        return np.zeros(len(norms), bool)  # most of X would be read anyway
-    large = np.flatnonzero((vectors > cut) | (vectors < -cut))
-    if len(large) > 2 * most:
-        return np.zeros(len(norms), bool)
-    outputs, rows = np.divmod(large, vectors.shape[1])
-    rows, places = np.unique(rows, return_inverse=True)
-    few = sp.csr_array((vectors.flat[large], (outputs, places)), (len(vectors), len(rows)))
-    products = few @ matrix.sparse_rows(rows)
-    room = levels - rest
-    short = room >= 0
-    sizes = scaled(np.abs(products.data), matrix.scale, products.indices)
-    short[products.indices[sizes > room[products.indices]]] = False
-    return short

@@ -15,6 +15,7 @@ from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup
+from spl1._penalties.base import Pooling
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, PerTarget, Vector
 
 # Below this share of the value, a change is computed from the slopes at its two ends.
@@ -93,7 +94,11 @@ class Dual(ABC):
         """X' times it, on these columns. The caller must not change the result."""
 
     def screened_gradient(
-        self, threshold: float, weights: Vector | None, keep: Columns, pooling: int | None = None
+        self,
+        threshold: float,
+        weights: Vector | None,
+        keep: Columns,
+        pooling: Pooling = Pooling.NONE,
     ) -> tuple[Columns, Vector]:
         """The gradient on `keep`, and at least wherever its size exceeds threshold * weights.
 

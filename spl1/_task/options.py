@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.groups import GROUP_NORMS
+from spl1._penalties.targets import Targets
 from spl1._runtime.typing import Columns, Vector
 from spl1._validation import arguments as check
 from spl1._validation import frames
@@ -135,10 +136,10 @@ class PenaltyOptions:
             groups = self.labels, self.weights, count
             return self.norm(1.0, self.l1_ratio, *groups, self.l1_share, lower, upper)
         weights = None if self.weights is None else np.tile(self.weights, count)
-        if strengths is not None:
-            weights = strengths.repeat(self.columns) * (1 if weights is None else weights)
-        cuts = np.arange(count + 1) * self.columns if separate_targets else None
-        return SeparablePenalty(1.0, self.l1_ratio, weights, lower, upper, cuts=cuts)
+        penalty = SeparablePenalty(1.0, self.l1_ratio, weights, lower, upper)
+        if separate_targets:
+            return penalty.owned_by(Targets.batch(count, self.columns), strengths)
+        return penalty
 
 
 def checked_penalty(

@@ -61,7 +61,7 @@ class OneOutputDatafit(DistributedDatafit):
         usual = min(MOST_COLUMNS, largest)
         if len(columns) <= usual:
             return self._from_gram(state, columns, workspace, fresh, usual)
-        workspace.design = None
+        workspace.drop(Gram)
         self._reference = None
         sampled = super().fast_hessian(state, columns, workspace, fresh)
         if sampled is None and len(columns) <= largest:
@@ -72,12 +72,12 @@ class OneOutputDatafit(DistributedDatafit):
         self, state: State, columns: Columns, workspace: Workspace, fresh: bool, most: int
     ) -> Hessian:
         total = float(state.sums.curvature)
-        gram: Gram | None = workspace.design
+        gram = workspace.get(Gram)
         exact = fresh or len(columns) <= CHEAP or (gram and gram.reuses == MOST_REUSES)
         limit = 0 if exact else STALE * total
         wanted = columns if gram is None else union(np.sort(gram.columns), columns)
         if gram is None or self._moved(state, gram) > limit or len(wanted) > most:
-            gram = workspace.design = Gram(state.z, total, self.fit_intercept)
+            gram = workspace.keep(Gram(state.z, total, self.fit_intercept))
             self._reference = self._reference if fresh or self.quadratic else state.z
             wanted = columns
         stale = self._moved(state, gram) > 0

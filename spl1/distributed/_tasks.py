@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeAlias
 import numpy as np
 
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.multinomial import MultinomialDatafit, SoftmaxState, SoftmaxSums
+from spl1._datafits.multinomial import SoftmaxState, SoftmaxSums
 from spl1._datafits.separable import State
 from spl1._datafits.targets import Rows
 from spl1._families.rowwise import Rowwise
@@ -51,6 +51,7 @@ class Local:
     """One shard's datafit, which is the first argument of each task here."""
 
     def __init__(self, model: Model, rows: Rows, blocks: Blocks) -> None:
+        self.model = model
         self.rows = rows
         self.shard = Shard(blocks, (len(rows.weights), model.width))
         kept = None if rows.weights.all() else rows.weights > 0
@@ -150,10 +151,7 @@ def _products(shard: Shard, columns: Columns, raw_grad: Vector, raw_hessian: Vec
 def row_sums(local: Local) -> tuple[PerOutput, ...]:
     """The weighted sums of y (or the classes' indicators) and the offsets, and `abs_offset_sum`."""
     y, weights, offset = local.rows
-    if isinstance(local.datafit, MultinomialDatafit):
-        of_y = np.bincount(y.astype(int), weights, *local.datafit.outputs)
-    else:
-        of_y = arrays.dot(weights, y)
+    of_y = local.model.family.sum_of_targets(y, weights, local.model.outputs)
     if offset is None:
         return of_y, 0.0, 0.0
     return of_y, arrays.dot(weights, offset), np.abs(offset).sum(axis=-1)

@@ -186,12 +186,14 @@ class ActiveBCDM(Solver):
             hessians.note(point)
 
     def _block_steps(self, problem: Problem, run: Run) -> BlockSteps:
-        if run.workspace.solver is None:  # once for a whole path
+        steps = run.workspace.get(BlockSteps)  # type: ignore[type-abstract]
+        if steps is None:  # once for a whole path
             partition = partition_of(problem, int(self.block_size), self.blocks)
             # The run itself would close a cycle of references through its workspace, and keep X.
             clock = Run(run.tol, run.rng, run.deadline)
-            run.workspace.solver = block_steps(problem, partition, self.parallel, clock.expired)
-        return run.workspace.solver
+            steps = block_steps(problem, partition, self.parallel, clock.expired)
+            run.workspace.keep(steps, BlockSteps)
+        return steps
 
     def _sampling(self, count: int) -> tuple[int, float, int]:
         """delta_DP, delta_F and c_0, for this many blocks."""

@@ -15,6 +15,7 @@ from spl1._kernels.runtime.indices import lookup
 from spl1._penalties.base import Penalty
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import LossDual, Point
+from spl1._runtime import routes
 from spl1._runtime.pool import checkpoint
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 
@@ -63,6 +64,8 @@ def strides(solved: Sequence[float], alphas: Sequence[float], quadratic: bool) -
     `solved` are the alphas before these. For a quadratic loss the path is piecewise linear in
     alpha. For a loss with exponential tails it is nearer to linear in log(alpha).
     """
+    if not routes.taken("extrapolation"):
+        return np.zeros(len(alphas))
     grid = np.array([*solved, *alphas])
     changes = np.diff(grid if quadratic or not grid.min() > 0 else np.log(grid))
     ratios = np.zeros(len(grid))

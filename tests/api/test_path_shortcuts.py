@@ -13,10 +13,9 @@ import spl1
 from spl1._driver import loop
 from spl1._fit import batch as batches_module
 from spl1._fit import small_path
-from spl1._matrix import MatrixView, as_matrix, layouts
-from spl1._problem import screening
+from spl1._matrix import layouts
 from spl1.solvers._base import Run
-from spl1.solvers._prox_newton import newton, outer
+from spl1.solvers._prox_newton import outer
 
 RNG = np.random.default_rng(0)
 OPTIONS = {
@@ -147,40 +146,6 @@ def test_a_search_on_tall_data_scores_as_it_does_step_by_step():
     assert_allclose(quick.scores_[:20], watched.scores_[:20], rtol=1e-4)
 
 
-@pytest.mark.parametrize("container", [sp.csr_array, sp.csc_array])
-@pytest.mark.parametrize("scaled", [False, True])
-def test_screening_by_a_few_large_rows_drops_no_violator(container, scaled):
-    X = sp.random_array((4000, 300), density=0.02, random_state=0)
-    scale = RNG.uniform(0.5, 2, 300) if scaled else np.ones(300)
-    vectors = 1e-3 * RNG.random((8, 4000))
-    vectors[RNG.integers(0, 8, 40), RNG.integers(0, 4000, 40)] = -1
-    view = MatrixView(as_matrix(container(X)).by_columns(), scale=scale if scaled else None)
-    short = screening._short_beyond_few_rows(view, vectors, np.full(300, 0.4))
-    largest = abs(vectors @ X.toarray() * scale).max(axis=0)
-    assert (largest[short] <= 0.4).all()
-    assert short.sum() > 0.7 * (largest <= 0.4).sum() > 50
-
-
-def test_rare_labels_on_long_rows_are_screened_by_a_few_rows_and_solved(monkeypatch):
-    rng = np.random.default_rng(0)
-    X = sp.random_array((3000, 2000), density=0.02, format="csr", random_state=rng)
-    Y = np.zeros((3000, 8))
-    Y[rng.choice(3000, 16, replace=False), np.arange(16) % 8] = 1
-    test, shares = screening._short_beyond_few_rows, []
-
-    def counted(*arguments):
-        short = test(*arguments)
-        shares.append(short.mean())
-        return short
-
-    monkeypatch.setattr(screening, "_short_beyond_few_rows", counted)
-    alpha = 0.5 * spl1.alpha_max(X, Y, loss="logistic")
-    fit = spl1.solve(X, Y, alpha, loss="logistic", tol=1e-8)
-    alone = [spl1.solve(X, y, alpha, loss="logistic", tol=1e-8).objective for y in Y.T]
-    assert max(shares) > 0.5
-    assert fit.objective == pytest.approx(sum(alone), rel=1e-7)
-
-
 GROUPED = {
     "linf": {"group_norm": "linf"},
     "sparse group": {"group_l1": 0.4},
@@ -206,13 +171,15 @@ def test_quick_guesses_on_wide_data_are_certified(name, loss, tol, monkeypatch):
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "probit"])
 @pytest.mark.parametrize("name", OPTIONS)
-def test_a_tall_path_keeps_its_hessian(name, loss, monkeypatch):
+def test_a_tall_path_keeps_its_hessian(name, loss):
     X, y = random_data(np.random.default_rng(2), loss, rows=600, columns=12)
     options = OPTIONS[name](*X.shape)
-    made, kept = [], newton.KeptHessian
-    monkeypatch.setattr(newton, "KeptHessian", lambda *a: made.append(1) or kept(*a))
     path = spl1.path(X, y, 30, loss=loss, tol=1e-6, **options)
-    assert 0 < len(made) < path.n_iter.sum() / 2
+    assert (
+        0
+        < sum(fit.history[-1].counts.get("kept_hessians_formed", 0) for fit in path)
+        < path.n_iter.sum() / 2
+    )
     assert_certified(path, X, y, 1e-6, loss=loss, **options)
 
 

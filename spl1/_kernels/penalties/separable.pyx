@@ -37,9 +37,6 @@ cdef class SeparableKernel:
             l1, ridge, first_of(weights), first_of(lower), first_of(upper), first_of(damping)
         )
 
-    def inner(self, const double[::1] left, const double[::1] right):
-        return np.array([inner_of(left, right, a, b) for a, b in self.spans])
-
     def change(self, const double[::1] old, const double[::1] new):
         """`old` may be None for zeros."""
         cdef const double* start = first_of(old)
@@ -77,14 +74,6 @@ cdef class SeparableKernel:
             return gap_of(&self.terms, w, gradient, scale, 0, w.shape[0])
         spans = zip(scale, self.spans)
         return np.array([gap_of(&self.terms, w, gradient, own, a, b) for own, (a, b) in spans])
-
-
-cdef double inner_of(const double[::1] x, const double[::1] y, Index first, Index last) noexcept:
-    cdef double total = 0
-    cdef Index j
-    for j in range(first, last):
-        total += x[j] * y[j]
-    return total
 
 
 cdef double change_of(

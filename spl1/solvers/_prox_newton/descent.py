@@ -13,6 +13,7 @@ from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.groups import GroupPenalty
+from spl1._runtime import routes
 from spl1._runtime.typing import Vector
 from spl1.solvers._prox_newton import tuning
 
@@ -76,9 +77,11 @@ class Descent:
 
     def _sweep(self) -> float:
         before = self.decrease
-        if self.age >= 0:
+        if self.age >= 0 and routes.taken("momentum"):
             self._extrapolate(self.age / (self.age + 3))
-        relaxation = tuning.OVER_RELAXATION if self.sweeps else 1.0
+        relaxation = (
+            tuning.OVER_RELAXATION if self.sweeps and routes.taken("over_relaxation") else 1.0
+        )
         model = self.penalty.kernel, self.gradient
         gain = self.sweeper.sweep(*model, self.w, self.residual, relaxation, False)
         self.sweeps += 1

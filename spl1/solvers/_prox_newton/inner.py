@@ -16,6 +16,7 @@ from spl1._hessians.base import DenseHessian
 from spl1._kernels.descent.dense_descent import ActiveSet, GramDescent
 from spl1._penalties.base import Penalty
 from spl1._problem.newton_step import newton_direction
+from spl1._runtime import routes
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._prox_newton import tuning
@@ -37,7 +38,11 @@ class InnerSolverStats:
 
     def favour_dense(self, cost: float) -> bool:
         """Whether a model should start with its Hessian written out, at this cost in epochs."""
-        return cost <= max(self.epochs, tuning.FEWEST_EPOCHS_EXPECTED)
+        return _worth_densifying(cost, max(self.epochs, tuning.FEWEST_EPOCHS_EXPECTED))
+
+
+def _worth_densifying(cost: float, budget: float) -> bool:
+    return cost < np.inf and routes.taken("dense_hessian", cost <= budget)
 
 
 def gain_to_come(gain: float, rate: float) -> float:
@@ -52,6 +57,7 @@ class InnerSolver:
     ----------
     descent : the one given, or one that has taken over from it on the dense Hessian.
     spent : the work so far, in epochs.
+    face_steps : how often Newton steps on the face have been tried.
     to_come : an estimate of the decrease that is left.
     """
 
@@ -63,6 +69,7 @@ class InnerSolver:
         self.stats = stats
         self.expected = stats.epochs
         self.spent = 0
+        self.face_steps = 0
         self.last_gain = 0.0
         self.to_come = np.inf
         self.dense_cost: float | None = None
@@ -105,7 +112,8 @@ class InnerSolver:
         self.until_newton -= 1
         rate = self._convergence_rate(gain)
         self.last_gain = gain
-        if self.until_newton <= 0:
+        if routes.taken("face_newton", self.until_newton <= 0):
+            self.face_steps += 1
             gain = self._newton_steps()
             rate = 0.5
         self.to_come = gain_to_come(gain, rate)
@@ -116,7 +124,7 @@ class InnerSolver:
     def _densify_if_paid_for(self) -> None:
         old = self.descent
         self.dense_cost = self.dense_cost or old.hessian.products_to_densify()
-        if self.spent >= self.dense_cost:
+        if _worth_densifying(self.dense_cost, self.spent):
             self.descent = Descent(old.hessian.dense(), old.penalty, old.gradient, old.start)
             self.descent.move_if_better(old.w)
             self.newton_cost = self._newton_cost()
@@ -186,7 +194,7 @@ class InnerSolver:
         """Newton's, for `budget` products at most: by factorising, or by conjugate gradients."""
         descent = self.descent
         hessian = descent.hessian.on(free)
-        if hessian.products_to_densify() < budget:
+        if _worth_densifying(hessian.products_to_densify(), budget):
             hessian = hessian.dense()
         penalty = descent.penalty.on(free)
         direction = np.zeros(len(descent.w))

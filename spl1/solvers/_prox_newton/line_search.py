@@ -6,6 +6,7 @@ import numpy as np
 
 from spl1._problem.problem import KKTCheck
 from spl1._problem.smooth import SMALL_CHANGE, Point
+from spl1._runtime import routes
 from spl1._runtime.scalars import every, some, where
 from spl1._runtime.typing import PerOutput, PerTarget, Vector
 from spl1.solvers._prox_newton import tuning
@@ -23,10 +24,10 @@ def line_search(
     penalty = working.penalty
     start = working.w
     direction = target - start
-    promised = penalty.inner(working.gradient, direction) + penalty.change(start, target)
+    promised = penalty.targets.inner(working.gradient, direction) + penalty.change(start, target)
     descends = promised < 0
     step = 1.0 * descends
-    w = target if every(descends) else np.where(penalty.by_column(descends), target, start)
+    w = target if every(descends) else np.where(penalty.targets.by_column(descends), target, start)
     for trials in range(MOST_TRIALS if some(descends) else 0):
         if shift is None:
             multiples = point.scaled_points(working.columns, w, tuning.STEP_EXPANSION)
@@ -38,18 +39,19 @@ def line_search(
         if every(accepted):
             straight = (step == 1) & (change < tuning.STRAIGHT_RATIO * promised)
             straight &= change < -SMALL_CHANGE * abs(point.value)  # or rounding could be the cause
-            if shift is None and len(point.support) and some(straight):
+            if shift is None and len(point.support) and some(straight) and routes.taken("doubling"):
                 return _extended(trial, working, w, straight)
             short = not trials and every(change < tuning.EXPAND_ABOVE_RATIO * promised)
+            short = short and routes.taken("expansion")
             return _expanded(trial, multiples, working, change) if short else trial
         # Go to the minimum of the parabola that has the promised slope and meets this change.
         excess = where(accepted, 1.0, change - promised * step)
         shrinkage = np.fmin(np.fmax(-promised * step / (2 * excess), 0.1), 0.5)
         step = where(accepted, step, step * shrinkage)
-        steps = penalty.by_column(step)
+        steps = penalty.targets.by_column(step)
         ends = np.minimum(start, target), np.maximum(start, target)
         w = np.where(steps == 1, target, (start + steps * direction).clip(*ends))
-        step = step * (penalty.inner(np.abs(w - start), np.ones(len(w))) > 0)
+        step = step * (penalty.targets.inner(np.abs(w - start), np.ones(len(w))) > 0)
         if not some(step > 0):
             break
     return None
@@ -64,7 +66,9 @@ def _extended(point: Point, working: KKTCheck, w: Vector, straight: PerTarget) -
     penalty = working.penalty
     direction = w - working.w
     for _ in range(MOST_TRIALS):
-        further = np.where(penalty.by_column(straight), penalty.extrapolated(w, direction, 1), w)
+        further = np.where(
+            penalty.targets.by_column(straight), penalty.extrapolated(w, direction, 1), w
+        )
         trial = point.moved(working.columns, further)
         gains = straight & (trial.change + penalty.change(w, further) < 0)
         if every(gains == straight):

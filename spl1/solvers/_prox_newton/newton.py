@@ -10,9 +10,11 @@ from spl1._datafits.hessians import TargetsHessian
 from spl1._hessians.base import Hessian
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
+from spl1._penalties.targets import ONE_TARGET
 from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import LossDual, Point
+from spl1._runtime import routes
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
@@ -59,7 +61,7 @@ class Newton:
         self.problem = problem
         self.run = run
         self.counts = counts
-        self.stats = run.workspace.solver = run.workspace.solver or InnerSolverStats()
+        self.stats = run.workspace.get(InnerSolverStats) or run.workspace.keep(InnerSolverStats())
         self.previous: Certificate | None = None
         self.taken = self.misses = 0
         self.aimed_at_gap = False
@@ -82,7 +84,7 @@ class Newton:
         self.previous = certificate
         self.taken += 1
         guess = _extrapolated(problem, point, working, run) if first else None
-        if isinstance(working.penalty, SeparablePenalty) and working.penalty.cuts is not None:
+        if working.penalty.targets.separate:
             return Move(self._minimiser_of_each(hessian, working, aim))
         proposes = of_rows and problem.takes_proposals and problem.smooth.has_model_duals
         return self._minimiser(hessian, working, aim, guess, proposes, self.stats)
@@ -92,13 +94,16 @@ class Newton:
         smooth, workspace = self.problem.smooth, self.run.workspace
         if smooth.tall and len(self.run.solved) > 1 and self.taken < tuning.STEPS_ON_KEPT_HESSIAN:
             stale = self.taken == tuning.STEPS_BEFORE_RENEWAL and not smooth.quadratic
-            if workspace.kept is None or stale:
+            if (kept := workspace.get(KeptHessian)) is None or stale:
                 whole = point.fast_hessian(np.arange(smooth.size), workspace, fresh=False)
-                workspace.kept = KeptHessian(whole, smooth.quadratic)
+                kept = workspace.keep(KeptHessian(whole, smooth.quadratic))
+                self.counts["kept_hessians_formed"] += 1
             self.counts["kept_hessians"] += 1
-            return workspace.kept.model_at(working), False
-        if self.taken < tuning.STEPS_IN_FLOAT32 or len(working.columns) > tuning.MOST_IN_FLOAT64:
+            return kept.model_at(working), False
+        slow = routes.taken("float64_hessian", self.taken >= tuning.STEPS_IN_FLOAT32)
+        if not slow or len(working.columns) > tuning.MOST_IN_FLOAT64:
             return point.fast_hessian(working.columns, workspace, fresh=False), True
+        self.counts["float64_hessians"] += 1
         return point.hessian(working.columns).dense(), False
 
     def _minimiser(
@@ -111,7 +116,9 @@ class Newton:
         stats: InnerSolverStats,
     ) -> Move:
         entry_sizes = hessian.self_concordance
-        if copies := find_copies(working, hessian):
+        copies = find_copies(working, hessian) if routes.taken("merged_copies") else None
+        if copies:
+            self.counts["merged_copies"] += len(copies.sets) - len(copies.kept)
             hessian = hessian.on(copies.kept)
             working = copies.merged(working)
             entry_sizes = None if entry_sizes is None else entry_sizes[copies.kept]
@@ -135,6 +142,7 @@ class Newton:
             solver.run_to(aim.forcing)
         self.counts["sweeps"] += solver.spent
         self.counts["dense_hessians"] += solver.dense
+        self.counts["face_newton_steps"] += solver.face_steps
         w = solver.descent.w
         dual_step = None
         # Unless it has been repaired, a quadratic loss's own dual point is the model's.
@@ -174,16 +182,16 @@ class Newton:
         """The models of separate targets, one by one."""
         penalty = working.penalty
         assert isinstance(penalty, SeparablePenalty)
-        assert penalty.cuts is not None
         w = working.w.copy()
-        for target in np.flatnonzero(np.diff(penalty.cuts)).tolist():
-            own = np.arange(*penalty.cuts[target : target + 2])
+        for target, own in penalty.targets.owned().items():
             block = (
                 hessian.of_target(target)
                 if isinstance(hessian, TargetsHessian)
                 else hessian.on(own)
             )
-            part = KKTCheck(own, w[own], working.gradient[own], penalty.of_one_target(own))
+            part = KKTCheck(
+                own, w[own], working.gradient[own], penalty.on(own).owned_by(ONE_TARGET)
+            )
             stats = InnerSolverStats()
             w[own] = self._minimiser(block, part, aim.of_target(target), None, False, stats).target
         return w
@@ -212,7 +220,7 @@ def _damped(working: KKTCheck, entry_sizes: Vector | None) -> tuple[Penalty, Vec
     vanishes at the optimum.
     """
     penalty = working.penalty
-    if entry_sizes is None:
+    if entry_sizes is None or not routes.taken("damping"):
         return penalty, np.zeros(len(working.w))
     radius = np.maximum(tuning.TRUST_RADIUS, entry_sizes * np.abs(working.w))
     damping = entry_sizes * np.abs(penalty.subgradient(working.w, working.gradient)) / radius

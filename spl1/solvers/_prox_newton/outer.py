@@ -35,6 +35,7 @@ from spl1._penalties.base import Penalty
 from spl1._problem.duality_gap import certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
+from spl1._runtime import routes
 from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns
 from spl1.solvers._base import FEATURES, Guesses, Run, Solver, Step
@@ -59,6 +60,7 @@ class ProxNewton(Solver):
         point = start
         rough = replace(run, tol=tuning.CONTINUATION_TOL, on_path=True, solved=[])
         for alpha in _continuation(problem, start):
+            counts["continuation_stages"] += 1
             easier = problem.at(alpha)
             for step in _steps(easier, point, rough, counts):
                 point = step.point
@@ -79,7 +81,7 @@ class ProxNewton(Solver):
 
 def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> Iterator[Step]:
     methods: list[CoordinateNewton | Newton] = [Newton(problem, run, counts)]
-    if CoordinateNewton.suits(problem):
+    if CoordinateNewton.suits(problem) and routes.taken("coordinate_newton"):
         methods.insert(0, CoordinateNewton(problem, run, counts))
     point = start
     near_the_end = False
@@ -88,7 +90,12 @@ def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> It
             unfinished = run.unfinished(certify(problem, point).errors, point is start)
             kkt = problem.kkt_check(point)
             working, complete = working_set(problem, kkt, unfinished, method.fewest_entering)
-            if complete and near_the_end and problem.takes_proposals:
+            if (
+                complete
+                and near_the_end
+                and problem.takes_proposals
+                and routes.taken("within_reach")
+            ):
                 working = within_reach(problem, point, working)
             move = method.move(point, working, complete, unfinished, point is start)
             if (moved := line_search(point, working, move.target, move.shifts)) is None:
@@ -108,7 +115,7 @@ def _continuation(problem: Problem, start: Point) -> list[float]:
     """
     kkt = problem.kkt_check(start)
     l1, rows = problem.penalty.l1, problem.smooth.n_rows
-    if not (0 < rows < len(kkt.columns) and l1 > 0):
+    if not (0 < rows < len(kkt.columns) and l1 > 0 and routes.taken("continuation")):
         return []
     ratios = np.sort(kkt.penalty.dual_norm(kkt.gradient)) / l1
     ratio = float(ratios[-1])

@@ -24,7 +24,7 @@ def working_set(
     scores[penalty.by_group(np.abs(kkt.w)) > 0] = np.inf
     scores[penalty.unpenalised] = np.inf
     if not every(unfinished):
-        scores[~np.asarray(penalty.by_column(unfinished))] = -1
+        scores[~np.asarray(penalty.targets.by_column(unfinished))] = -1
     present = int(np.count_nonzero(scores == np.inf))
     fewest = fewest or max(
         tuning.FEWEST_ENTERING, problem.smooth.n_rows // tuning.ROWS_PER_ENTERING
