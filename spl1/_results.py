@@ -48,11 +48,11 @@ class Record:
     nonzeros : int
         The number of nonzero coefficients.
     counts : mapping
-        Statistics of the solver, such as its Hessian-vector products so far.
+        Statistics of the solver, such as its Hessian-vector products so far, and the shortcuts that
+        it took. Their names may change.
     coef, intercept : ndarray, float or None
         The iterate, in the units of X. With many targets, it has the rows of one batch. Only a
-        record that is given to a callback has it: a history, a copy and a pickle hold None. So
-        do the trial steps that a path takes ahead on a large dense X.
+        record that is given to a callback has it: a history, a copy and a pickle hold None.
     """
 
     # The iterate is no field, so that a record compares, prints and converts as plain numbers.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from spl1._fit import Controls
 from spl1._fit.reporting import observer
 from spl1._fit.setup import Setup
-from spl1._fit.solutions import as_path, solutions
+from spl1._fit.solutions import as_path, solution_of
 from spl1._penalties.base import Penalty
 from spl1._problem.function import Callables, Function
 from spl1._problem.problem import Problem
@@ -165,8 +166,9 @@ def minimize(
             function.start.hessian().matvec(function.start.gradient())
         with closing(Setup(Problem(function, penalty), start.shape)) as setup:
             with observer(controls.callback, controls.verbose, 1) as observe:
-                driver = controls.driver(chosen, run, observe)
-                found, _ = solutions(setup, [alpha], function.start, driver)
+                driver = replace(controls.driver(chosen, run, observe), iterate=setup.iterate)
+                outcome = driver.solve(setup.problem.at(alpha), function.start)
+            found = [solution_of(setup, outcome)]
             return as_path(found, [alpha], setup.shape, run.tol, classes=None, loss=None)[0]
 
 

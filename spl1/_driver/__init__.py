@@ -1,1 +1,1 @@
-"""The loops that run a solver: over its steps, and over the alphas of a path."""
+"""The loop that runs a solver, and the fits that it makes to begin a path or to look ahead."""

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from spl1.solvers._prox_newton.repair import Repairer
 OUT_OF_TIME = "max_time was reached"
 CALLED_OFF = "the callback asked to stop"
 STALLED = "the solver can find no better point"
+FEWEST_STEPS_FOR_SHORTCUTS = 50
 
 
 class Outcome(NamedTuple):
@@ -30,51 +31,47 @@ class Outcome(NamedTuple):
     called_off: bool = False
 
 
-def followed_step(
-    before: Record,
-    columns: int,
-    epochs: float,
-    objective: float = math.nan,
-    gap: float = math.nan,
-    nonzeros: int = 0,
-) -> Record:
-    """The record of an alpha that `Solver._follow` solved, which counts as one step."""
-    counts = {"working_set": columns, "sweeps": epochs}
-    return Record(1, before.seconds, before.alpha, objective, gap, nonzeros, counts)
-
-
 @dataclass(frozen=True)
 class Driver:
+    """Runs a solver under one call's limits.
+
+    Attributes
+    ----------
+    began : when the call did.
+    observe : is shown each record, and stops the fit by returning true.
+    iterate : a point as `observe` is to see it.
+    tags : counts for every record, which name the routes by which the problem was posed.
+    """
+
     solver: Solver
     run: Run
     max_iter: int
     began: float = 0.0
     observe: Callable[[Record], Any] | None = None
-    start_tol: float | None = None  # what a start must meet to take no step, if not the run's tol
-    iterate: Callable[[Point], Iterate] | None = None  # a point as `observe` is to see it
+    iterate: Callable[[Point], Iterate] | None = None
+    tags: Mapping[str, float] = field(default_factory=dict)
 
-    def solve(self, problem: Problem, start: Point, scouted: Sequence[Record] = ()) -> Outcome:
-        """Step from `start` until it is time to stop.
+    @property
+    def takes_shortcuts(self) -> bool:
+        """A shortcut does much in one step, which would defeat a limit of a few steps."""
+        return self.max_iter >= FEWEST_STEPS_FOR_SHORTCUTS
 
-        `scouted` is the history of a fit on fewer columns that led to `start`. Its gaps say nothing
-        about this problem.
-        """
-        history = [
-            record if math.isnan(record.gap) else replace(record, gap=math.nan)
-            for record in scouted[:-1]
-        ]
-        stop_asked = any([self.observe(record) for record in history if self.observe])  # noqa: C419
+    def solve(self, problem: Problem, start: Point, guess: Step | None = None) -> Outcome:
+        """Step from `start` until it is time to stop. A `guess` is taken as the first step."""
+        given = [Step(start)]
+        if guess and guess.point is not start:
+            given = [Step(start, certify=False), guess]
+        steps = chain(given, self.solver._steps(problem, given[-1].point, self.run))
+        history: list[Record] = []
         progress = _Progress()
-        first = Step(start, scouted[-1].counts if scouted else {})
-        steps = chain([first], self.solver._steps(problem, start, self.run))
         shortfall = STALLED
         called_off = False
         repairer = Repairer(problem, self.run)
         repairs = self.solver._wants_repair(problem, self.run)
-        for iteration, step in enumerate(steps, len(history)):
+        for iteration, step in enumerate(steps):
             point = step.point
-            counts = {**step.counts}
-            tol = self.run.tol if iteration or self.start_tol is None else self.start_tol
+            counts = {**step.counts, **self.tags}
+            tol = self.run.tol if iteration else self.run.start_tol
             certificate = None
             if step.certify:
                 helper = repairer if repairs and iteration else None
@@ -87,10 +84,11 @@ class Driver:
             alpha = problem.penalty.alpha
             nonzeros = len(point.support)
             history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, counts))
-            called_off = self._asks_to_stop(history[-1], point) or stop_asked
+            called_off = self._asks_to_stop(history[-1], point)
             if certificate and certificate.error <= tol:
                 return Outcome(point, certificate, history, None, called_off)
-            progress.note(point, objective, certificate, certificate and certify(problem, point))
+            own_error = certify(problem, point).error if certificate else math.inf
+            progress.note(point, objective, certificate, own_error)
             if called_off:
                 shortfall = CALLED_OFF
             elif self.run.expired():
@@ -101,8 +99,7 @@ class Driver:
                 continue
             break
         point = progress.best_point
-        certificate = progress.best_certificate
-        certificate = certificate or certify(problem, point)
+        certificate = progress.best_certificate or certify(problem, point)
         if shortfall == STALLED:
             # A step leaves a little of the intercept's gain to the next, and there will be none.
             settled = problem.smooth.at(point.support, point.values)
@@ -111,6 +108,12 @@ class Driver:
                 certificate = certify(problem, settled)
         met = certificate.error <= self.run.tol
         return Outcome(point, certificate, history, None if met else shortfall, called_off)
+
+    def replay(self, history: Sequence[Record], iterates: Sequence[Iterate]) -> bool:
+        """Show the observer the records of a fit that it did not watch. True if it says stop."""
+        if self.observe is None:
+            return False
+        return any(map(self.observe, map(Record._showing, history, iterates)))
 
     def _asks_to_stop(self, record: Record, point: Point) -> bool:
         if self.observe is None:
@@ -147,9 +150,9 @@ class _Progress:
         point: Point,
         objective: float,
         certificate: Certificate | None,
-        own: Certificate | None,
+        own_error: float,
     ) -> None:
-        """A lucky proposal would hide later progress, so that goes by each point's `own` gap."""
+        """A lucky proposal would hide later progress, so that goes by each point's own gap."""
         # Objectives that differ by rounding are a tie, which the certificate breaks.
         rounding = 8 * EPSILON * abs(objective)
         error = certificate.error if certificate else math.inf
@@ -158,7 +161,10 @@ class _Progress:
         if lower or (objective <= self.objective + rounding and error <= best_error):
             self.best_point = point
             self.best_certificate = certificate
-        error = own.error if own else math.inf
-        self.idle_steps = 0 if lower or error < 0.99 * self.error else self.idle_steps + 1
-        self.objective = objective if lower else self.objective
-        self.error = error if error < 0.99 * self.error else self.error
+        self.idle_steps += 1
+        if lower:
+            self.objective = objective
+            self.idle_steps = 0
+        if own_error < 0.99 * self.error:
+            self.error = own_error
+            self.idle_steps = 0

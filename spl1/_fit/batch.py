@@ -1,20 +1,17 @@
 """One problem, solved down a path of alphas that may be given a stretch at a time."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
+from spl1._driver.alpha_max import alpha_max_and_solution
+from spl1._driver.look_ahead import LookAhead
 from spl1._driver.loop import Driver
-from spl1._driver.path import alpha_max_and_solution
 from spl1._fit.controls import Controls
 from spl1._fit.outputs import Outputs
 from spl1._fit.setup import Setup, on_gram_matrix
 from spl1._fit.small_path import leading_solutions
-from spl1._fit.solutions import Solution, solutions
+from spl1._fit.solutions import Solution, solution_of
 from spl1._hessians.workspace import Workspace
 from spl1._problem.smooth import Point
 from spl1._runtime.typing import Columns
@@ -62,25 +59,34 @@ class Batch:
         driver: Driver,
         controls: Controls,
     ) -> list[Solution]:
-        """`init` has the coefficients of all outputs, and matters only before the first alpha."""
+        """The solution for each alpha, until a limit or the callback ends the path.
+
+        `init` has the coefficients of all outputs, and matters only before the first alpha.
+        """
         alphas = [alpha * outputs.strength(self.chosen) for alpha in alphas]
         init = outputs.rows_of(init, self.chosen)
-        # The default solver has shortcuts for the path of one target, which report no steps.
-        shortcuts = outputs.one_target and isinstance(driver.solver, ProxNewton)
-        shortcuts &= not controls.watched and outputs.task.support is None
         state = self.open or self._opened(outputs.set_up(self.chosen))
         if state.fresh and init is not None:
             state.point = None
-        if state.fresh and shortcuts and (on_gram := on_gram_matrix(state.setup, len(alphas))):
+        may_use_gram = state.fresh and outputs.one_target and driver.takes_shortcuts
+        may_use_gram &= isinstance(driver.solver, ProxNewton)
+        if may_use_gram and (on_gram := on_gram_matrix(state.setup, len(alphas))):
             state = self._opened(on_gram)
-        found = self._solutions(state, alphas, init, driver, controls, shortcuts)
-        short = any(one.shortfall for one in found)
-        if short and state.setup.on_gram and not driver.run.expired():
-            # The Gram matrix keeps only half the digits of the residuals, so its gaps may never
-            # meet tol. Fit all these alphas again, on the rows of X.
-            state = self._opened(outputs.set_up(self.chosen))
-            found = self._solutions(state, alphas, init, driver, controls, shortcuts)
-        self.last = found[-1]
+        found: list[Solution] = []
+        path = self._path(state, alphas, init, driver)
+        while len(found) < len(alphas):
+            solution = self.last = next(path)
+            ended = solution.called_off or driver.run.expired()
+            if solution.shortfall and state.setup.on_gram and not ended:
+                # The Gram matrix keeps only half the digits of the residuals, so its gaps may
+                # never meet tol. Go on from here on the rows of X.
+                state = self._opened(outputs.set_up(self.chosen))
+                self.solved = []
+                path = self._path(state, alphas[len(found) :], init, driver)
+                continue
+            found.append(solution)
+            if ended or controls.too_large(solution):
+                break
         if not outputs.one_target:
             self.close()
         return found
@@ -98,48 +104,42 @@ class Batch:
         self.open = _Open(setup)
         return self.open
 
-    def _solutions(
-        self,
-        state: _Open,
-        alphas: Sequence[float],
-        init: Any,
-        driver: Driver,
-        controls: Controls,
-        shortcuts: bool,
-    ) -> list[Solution]:
+    def _path(
+        self, state: _Open, alphas: Sequence[float], init: Any, driver: Driver
+    ) -> Iterator[Solution]:
+        """Each alpha's solution in turn, from the one before it."""
         setup = state.setup
         state.fresh = False
-        start = state.point or self._start(setup, init, shortcuts)
         run = replace(driver.run, solved=self.solved, workspace=state.workspace)
-        driver = replace(driver, run=run)
-        found: list[Solution] = []
-        while shortcuts and not any(map(controls.too_large, found)):
-            if not (leading := leading_solutions(setup, alphas[len(found) :], start, driver)):
+        driver = replace(driver, run=run, iterate=setup.iterate, tags=setup.tags)
+        start = state.point or self._start(setup, init)
+        while True:
+            done = 0
+            for solution in leading_solutions(setup, alphas, start, driver):
+                done += 1
+                state.point = None
+                self.solved = run.solved = []
+                yield solution
+            if not done:
                 break
-            found += leading
-            run.solved = []
-            state.point = None
-            if len(found) < len(alphas):
-                start = _point_of(setup, found[-1])
-        if len(found) < len(alphas) and not any(map(controls.too_large, found)):
-            rest, state.point = solutions(
-                setup, alphas[len(found) :], start, driver, controls.too_large
-            )
-            found += rest
-        self.solved = run.solved
-        return found
+            alphas = alphas[done:]
+            start = self._start(setup, init)
+        setup.problem.smooth.expect_path(alphas)
+        ahead = LookAhead(setup.problem, driver)
+        for k, alpha in enumerate(alphas):
+            problem, guess = ahead.next(alphas[k:], start)
+            outcome = driver.solve(problem, start, guess)
+            state.point = start = outcome.point
+            run.note_solution(alpha, start)
+            self.solved = run.solved
+            yield solution_of(setup, outcome)
 
-    def _start(self, setup: Setup, init: Any, shortcuts: bool) -> Point:
+    def _start(self, setup: Setup, init: Any) -> Point:
         if self.last is None:
             return setup.start(init)
-        if shortcuts or not self.solved:  # a shortcut may have posed the problem in another way
-            return _point_of(setup, self.last)
+        if not (self.solved and len(setup.shape) > 1):
+            return setup.point_at(self.last.support, self.last.values)
+        # With several outputs, it pays to remember the intercepts.
         latest = self.solved[-1]
         null = setup.problem.smooth.null
         return null.moved(latest.support, latest.values, latest.intercept - null.intercept)
-
-
-def _point_of(setup: Setup, solution: Solution) -> Point:
-    *outputs, width = setup.shape
-    places = np.divmod(solution.support, width)
-    return setup.start(sp.coo_array((solution.values, places), (math.prod(outputs), width)))

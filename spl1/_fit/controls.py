@@ -30,11 +30,6 @@ class Controls:
     began: float = field(default_factory=time.perf_counter, init=False)
 
     @property
-    def watched(self) -> bool:
-        """Whether steps are reported or limited one by one."""
-        return bool(self.callback or self.verbose or self.max_iter is not None)
-
-    @property
     def may_end_path(self) -> bool:
         """Whether a path may end before its last alpha."""
         timed = self.max_time not in (None, math.inf)

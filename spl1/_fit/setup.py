@@ -18,6 +18,7 @@ from spl1._problem.glm import GLMObjective
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._results import Iterate
+from spl1._runtime import routes
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 from spl1._task import Task
 from spl1._validation import arguments as check
@@ -57,6 +58,13 @@ class Setup:
     def on_gram(self) -> bool:
         return self.means is not None
 
+    @property
+    def tags(self) -> dict[str, float]:
+        """The counts by which the history says how the problem was posed."""
+        if self.problem.penalty.targets.separate:
+            return {"batched_targets": self.shape[0]}
+        return {"gram_matrix": 1} if self.on_gram else {}
+
     def close(self) -> None:
         self.problem.smooth.close()
 
@@ -77,6 +85,12 @@ class Setup:
         if not np.isfinite(point.value).all():
             raise ValueError("the loss overflows at the starting point: check init and bounds")
         return point
+
+    def point_at(self, support: Columns, values: Vector) -> Point:
+        """`start`, from the nonzeros of the caller's flattened coefficients."""
+        *outputs, width = self.shape
+        places = np.divmod(support, width)
+        return self.start(sp.coo_array((values, places), (math.prod(outputs), width)))
 
     def on_support_of(self, coef: Any) -> "Setup":
         """The problem with the coefficients that are zero in `coef`, group by group, held there."""
@@ -173,16 +187,19 @@ def on_gram_matrix(setup: Setup, alphas: int) -> Setup | None:
     if not (isinstance(datafit, SeparableDatafit) and datafit.quadratic and datafit.matrix.stored):
         return None
     rows, columns = datafit.shape
-    pays = rows > GRAM_ROWS_PER_COLUMN * columns and alphas >= 4 + columns / GRAM_COLUMNS_PER_ALPHA
-    pays &= not datafit.matrix.sparse and rows * columns > FEWEST_ENTRIES_FOR_GRAM
+    pays = rows > GRAM_ROWS_PER_COLUMN * columns and rows * columns > FEWEST_ENTRIES_FOR_GRAM
+    pays &= alphas >= 4 + columns / GRAM_COLUMNS_PER_ALPHA
+    if datafit.matrix.sparse or not routes.taken("gram_matrix", pays):
+        return None
     # Nothing bounds unpenalised coefficients, so if their columns are nearly dependent, the Gram
     # matrix's rounding could hide any decrease of the loss.
-    if not pays or len(setup.problem.penalty.unpenalised):
+    if len(setup.problem.penalty.unpenalised) or setup.problem.columns is not None:
         return None
     if not (found := compressed(datafit, datafit.matrix.base.source)):  # type: ignore[attr-defined]
         return None
-    problem = Problem(GLMObjective(found[0]), setup.problem.penalty)
-    return replace(setup, problem=problem, means=found[1])
+    on_factor, means = found
+    problem = Problem(GLMObjective(on_factor), setup.problem.penalty)
+    return replace(setup, problem=problem, means=means)
 
 
 def view_for(task: Task, matrix: Matrix, weights: Vector) -> MatrixView:

@@ -1,19 +1,19 @@
 """Paths of problems so small that Python would take much of the time at each alpha.
 
-Compiled coordinate descent follows the alphas for as long as it converges quickly. Its solutions
-are then posed as separate targets, each with its own alpha, and go to the driver as one batch. So
-`certify` checks them all, and the solver improves those that need it, at the Python overhead of a
-single fit.
+The solver guesses the solutions for as many alphas as converge quickly, as it does when the driver
+looks ahead. Here they are then posed as separate targets, each with its own alpha, and go to the
+driver as one batch. So `certify` checks them all, and the solver improves those that need it, at
+the Python overhead of a single fit.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from spl1._datafits.separable import SeparableDatafit
-from spl1._driver.loop import Driver, Outcome, followed_step
+from spl1._driver.loop import Driver, Outcome
 from spl1._fit.setup import LEAST_ALPHA_RATIO, Setup
 from spl1._fit.solutions import Solution
 from spl1._hessians.workspace import Workspace
@@ -23,7 +23,9 @@ from spl1._problem.duality_gap import Certificate
 from spl1._problem.glm import GLMObjective, GLMPoint
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
-from spl1._results import Record
+from spl1._results import Iterate, Record
+from spl1._runtime import routes
+from spl1.solvers._base import Guesses
 
 # Beyond these sizes, the usual steps gain more by threads and screening than Python costs them.
 MOST_ENTRIES = 2**20
@@ -34,74 +36,88 @@ FEWEST_ALPHAS = 4
 
 def leading_solutions(
     setup: Setup, alphas: Sequence[float], start: Point, driver: Driver
-) -> list[Solution]:
+) -> Iterator[Solution]:
     """The solutions for as many of the first alphas as can be had in this way, if any."""
     penalty = setup.problem.penalty
     if not (isinstance(start, GLMPoint) and isinstance(penalty, SeparablePenalty)):
-        return []
+        return
     datafit = start.objective.datafit
-    if not isinstance(datafit, SeparableDatafit) or datafit.matrix.entries > MOST_ENTRIES:
-        return []
-    if max(datafit.shape) > MOST_ROWS_OR_COLUMNS:
-        return []
+    if not isinstance(datafit, SeparableDatafit) or setup.problem.columns is not None:
+        return
+    small = datafit.matrix.entries <= MOST_ENTRIES and max(datafit.shape) <= MOST_ROWS_OR_COLUMNS
+    if not (driver.takes_shortcuts and routes.taken("small_path", small)):
+        return
     most = MOST_TABLE_ENTRIES // max(datafit.shape)
     alphas = [alpha for alpha in alphas[:most] if alpha > LEAST_ALPHA_RATIO * alphas[0]]
     if len(alphas) < FEWEST_ALPHAS:
-        return []
+        return
     columns = np.arange(datafit.shape[1])
-    if not (guesses := driver.solver._follow(start, penalty, columns, alphas, driver.run)):
-        return []
-    coefs, intercepts, epochs = guesses
-    if (count := len(coefs)) < FEWEST_ALPHAS:
-        return []
+    guesses = driver.solver._follow(start, penalty, columns, alphas, driver.run)
+    if guesses is None or (count := len(guesses.coefs)) < FEWEST_ALPHAS:
+        return
 
     null = start.objective.null
     repeated_null = np.full(count, null.intercept), null.state.repeated(count)
     smooth = GLMObjective(datafit.repeated(count), repeated_null)
     strengths = np.array(alphas[:count]) / alphas[0]
-    copies = penalty.on(np.tile(columns, count)).owned_by(
-        Targets.batch(count, len(columns)), strengths
-    )
-    problem = Problem(smooth, copies.at(alphas[0]))
-    support = np.flatnonzero(coefs != 0)
-    guess = smooth.null.moved(support, coefs.ravel()[support], intercepts - null.intercept)
-    run = replace(driver.run, solved=[], workspace=Workspace())
-    outcome = replace(driver, run=run).solve(problem, guess)
+    targets = Targets.batch(count, len(columns))
+    copies = penalty.on(np.tile(columns, count)).owned_by(targets, strengths).at(alphas[0])
+    support = np.flatnonzero(guesses.coefs != 0)
+    shifts = guesses.intercepts - null.intercept
+    guess = smooth.null.moved(support, guesses.coefs.ravel()[support], shifts)
+    run = replace(driver.run, on_path=False, solved=[], workspace=Workspace())
+    outcome = replace(driver, run=run, observe=None).solve(Problem(smooth, copies), guess)
     smooth.close()
-    return _separated(setup, alphas, start, outcome, epochs, run.tol)
+    yield from _separated(setup, alphas, start, guesses, outcome, driver)
 
 
 def _separated(
     setup: Setup,
     alphas: Sequence[float],
     start: Point,
+    guesses: Guesses,
     outcome: Outcome,
-    epochs: list[float],
-    tol: float,
-) -> list[Solution]:
-    """Each target of the batch as a fit of one step, up to the first that falls short."""
+    driver: Driver,
+) -> Iterator[Solution]:
+    """Each target of the batch as a fit of one step, up to the first that falls short.
+
+    The observer is shown the two records of each as it is handed over.
+    """
     width = setup.problem.smooth.size
     point = outcome.point
-    cuts = point.support.searchsorted(np.arange(len(epochs) + 1) * width).tolist()
+    count = len(guesses.coefs)
+    cuts = point.support.searchsorted(np.arange(count + 1) * width).tolist()
     support, values = setup.coefficients(point.support % width, point.values)
-    intercepts = point.intercept + setup.centring(point.support, point.values, len(epochs))
-    seconds = outcome.history[-1].seconds
-    # Record 0 of each history is the previous solution, valued at the new alpha. `before` holds
-    # that solution's loss, its penalty at alpha = 1, and its number of nonzeros.
-    before = start.value, setup.problem.objective(start) - start.value, len(start.support)
-    null_loss = setup.problem.smooth.null.value
-    solutions = []
+    intercepts = point.intercept + setup.centring(point.support, point.values, count)
     numbers = np.array([intercepts, point.value, *outcome.certificate]).T.tolist()
-    for k, (intercept, loss, objective, gap, error) in enumerate(numbers):
-        if not error <= tol:
-            break
+    seconds = outcome.history[-1].seconds
+    null_loss = setup.problem.smooth.null.value
+    # Record 0 of each history is the last solution, valued at the new alpha.
+    last = setup.iterate(start)
+    last_loss = start.value
+    last_penalty = setup.problem.objective(start) - start.value  # at alpha = 1
+    for k, counts in enumerate(guesses.counts()):
+        intercept, loss, objective, gap, error = numbers[k]
+        if not error <= driver.run.tol:
+            return
         alpha = alphas[k]
         own = slice(cuts[k], cuts[k + 1])
-        nonzeros = own.stop - own.start
-        first = Record(0, seconds, alpha, before[0] + alpha * before[1], math.nan, before[2], {})
-        history = [first, followed_step(first, width, epochs[k], objective, gap, nonzeros)]
-        certificate = Certificate(objective, gap, error)
-        model = support[own], values[own], intercept
-        solutions.append(Solution(*model, (loss, null_loss), certificate, history, None, False))
-        before = loss, (objective - loss) / alpha, nonzeros
-    return solutions
+        new = Iterate(setup.shape, support[own], values[own], intercept)
+        before = last_loss + alpha * last_penalty
+        counts |= {"small_path": 1, **driver.tags}
+        history = [
+            Record(0, seconds, alpha, before, math.nan, len(last.support), {}),
+            Record(1, seconds, alpha, objective, gap, len(new.support), counts),
+        ]
+        yield Solution(
+            support=new.support,
+            values=new.values,
+            intercept=intercept,
+            deviances=(loss, null_loss),
+            certificate=Certificate(objective, gap, error),
+            history=history,
+            called_off=driver.replay(history, [last, new]),
+        )
+        last = new
+        last_loss = loss
+        last_penalty = (objective - loss) / alpha

@@ -1,19 +1,17 @@
-"""Run a problem down its alphas, and collect the solutions."""
+"""Solutions in the caller's units, and the `Path` that collects them."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._driver.loop import CALLED_OFF, OUT_OF_TIME, Driver
-from spl1._driver.path import solve_path
+from spl1._driver.loop import CALLED_OFF, OUT_OF_TIME, Outcome
 from spl1._fit.reporting import warn_not_converged
 from spl1._fit.setup import Setup
 from spl1._problem.duality_gap import Certificate
-from spl1._problem.smooth import Point
 from spl1._results import Path, Record
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 
@@ -30,39 +28,23 @@ class Solution(NamedTuple):
     deviances: tuple[float, float]
     certificate: Certificate
     history: list[Record]
-    shortfall: str | None
-    called_off: bool
+    shortfall: str | None = None
+    called_off: bool = False
 
 
-def solutions(
-    setup: Setup,
-    alphas: Sequence[float],
-    start: Point,
-    driver: Driver,
-    is_last: Callable[[Solution], bool] | None = None,
-) -> tuple[list[Solution], Point]:
-    """The solution for each alpha, and the last of them as a point."""
-    found = []
+def solution_of(setup: Setup, outcome: Outcome) -> Solution:
     smooth = setup.problem.smooth
-    driver = replace(driver, iterate=setup.iterate)
-    for outcome in solve_path(setup.problem, alphas, start, driver):
-        point = outcome.point
-        support, values = setup.coefficients(point.support, point.values)
-        found.append(
-            Solution(
-                support=support,
-                values=values,
-                intercept=setup.intercept(point),
-                deviances=(smooth.deviance(point), smooth.deviance(smooth.null)),
-                certificate=outcome.certificate,
-                history=outcome.history,
-                shortfall=outcome.shortfall,
-                called_off=outcome.called_off,
-            )
-        )
-        if is_last and is_last(found[-1]):
-            break
-    return found, point
+    iterate = setup.iterate(outcome.point)
+    return Solution(
+        support=iterate.support,
+        values=iterate.values,
+        intercept=iterate.intercept,
+        deviances=(smooth.deviance(outcome.point), smooth.deviance(smooth.null)),
+        certificate=outcome.certificate,
+        history=outcome.history,
+        shortfall=outcome.shortfall,
+        called_off=outcome.called_off,
+    )
 
 
 def summed(
@@ -97,7 +79,10 @@ def _summed_history(alpha: float, histories: list[list[Record]]) -> list[Record]
         objective = float(sum(record.objective for record in records))
         gap = float(sum(record.gap for record in records))
         nonzeros = sum(record.nonzeros for record in records)
-        summed.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, {}))
+        counts: Counter[str] = Counter()
+        for record in records:
+            counts.update(record.counts)
+        summed.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, dict(counts)))
     return summed
 
 

@@ -57,6 +57,11 @@ class Guesses(NamedTuple):
     intercepts: Vector | None
     epochs: list[float]
 
+    def counts(self) -> list[dict[str, float]]:
+        """What the history says of each, as one step."""
+        columns = self.coefs.shape[1]
+        return [{"working_set": columns, "sweeps": epochs, "followed": 1} for epochs in self.epochs]
+
 
 def strides(solved: Sequence[float], alphas: Sequence[float], quadratic: bool) -> Vector:
     """For each alpha, the multiple of the solution's last change that should lead on to it.
@@ -90,6 +95,15 @@ class Run:
     on_path: bool = False
     solved: list[Solved] = field(default_factory=list)
     workspace: Workspace = field(default_factory=Workspace)
+
+    @property
+    def start_tol(self) -> float:
+        """What a start must meet to take no step.
+
+        On a path, a loose tolerance would let one solution pass for its neighbours too, and the
+        path would be a staircase.
+        """
+        return min(self.tol, START_TOL) if self.on_path else self.tol
 
     def note_solution(self, alpha: float, point: Point) -> None:
         latest = Solved(alpha, point.support, point.values, point.intercept)

@@ -13,8 +13,7 @@ from reference import Reference, random_data, random_options
 from sklearn.linear_model import ElasticNet
 
 import spl1
-from spl1._matrix import layouts
-from spl1._problem.glm import GLMObjective
+from spl1._runtime import routes
 
 X, Y = random_data(np.random.default_rng(0), rows=200, columns=40)
 LABELS = np.where(Y > 0.5, "spam", "ham")
@@ -90,7 +89,7 @@ def test_a_path_sorts_its_alphas_and_acts_as_a_sequence():
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("groups", [None, np.arange(400) // 2])
-def test_looking_ahead_certifies_every_column(order, groups, monkeypatch):
+def test_looking_ahead_certifies_every_column(order, groups):
     # Column 0 is uncorrelated with y and so never a candidate, until column 1 has entered.
     rng = np.random.default_rng(0)
     dense = np.asarray(rng.standard_normal((100, 400)), order=order)
@@ -99,24 +98,20 @@ def test_looking_ahead_certifies_every_column(order, groups, monkeypatch):
     dense[:, 1] = y + dense[:, 0]
     dense[:, [1, 7]] = dense[:, [7, 1]]
     expected = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
-    monkeypatch.setattr(layouts, "CACHED_ENTRIES", 5000)
-    batches, batch = [], GLMObjective.compute_gradients
-    monkeypatch.setattr(
-        GLMObjective, "compute_gradients", lambda *a: batches.append(1) or batch(*a)
-    )
-    path = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
-    assert batches
+    with routes.forced(look_ahead=True):
+        path = spl1.path(dense, y, alphas=20, min_ratio=0.1, groups=groups, tol=1e-9)
+    assert any("steps_ahead" in fit.history[-1].counts for fit in path)
     assert path[-1].coef[0] != 0
     assert path.objectives == pytest.approx(expected.objectives, rel=1e-9)
 
 
-def test_a_look_ahead_may_begin_above_alpha_max(monkeypatch):
+def test_a_look_ahead_may_begin_above_alpha_max():
     rng = np.random.default_rng(0)
     dense, y = rng.standard_normal((100, 400)), rng.standard_normal(100)
     alphas = spl1.alpha_max(dense, y) * np.array([9, 3, 1.1, 0.9, 0.7])
     expected = spl1.path(dense, y, alphas, tol=1e-9)
-    monkeypatch.setattr(layouts, "CACHED_ENTRIES", 5000)
-    path = spl1.path(dense, y, alphas, tol=1e-9)
+    with routes.forced(look_ahead=True):
+        path = spl1.path(dense, y, alphas, tol=1e-9)
     assert path.objectives == pytest.approx(expected.objectives, rel=1e-9)
 
 

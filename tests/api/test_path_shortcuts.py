@@ -1,6 +1,4 @@
-"""The shortcuts for small, tall and wide paths, and rare labels' screening."""
-
-import copy
+"""The shortcuts for small, tall and wide paths."""
 
 import numpy as np
 import pytest
@@ -11,11 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 import spl1
 from spl1._driver import loop
-from spl1._fit import batch as batches_module
 from spl1._fit import small_path
-from spl1._matrix import layouts
+from spl1._runtime import routes
 from spl1.solvers._base import Run
-from spl1.solvers._prox_newton import outer
 
 RNG = np.random.default_rng(0)
 OPTIONS = {
@@ -30,20 +26,9 @@ OPTIONS = {
 }
 
 
-@pytest.fixture
-def results_of(monkeypatch):
-    def watch(name):
-        results, function = [], getattr(batches_module, name)
-
-        def watched(*arguments):
-            result = function(*arguments)
-            results.append(copy.copy(result))
-            return result
-
-        monkeypatch.setattr(batches_module, name, watched)
-        return results
-
-    return watch
+def counts(path, name):
+    """For each fit, the largest of this count in its history."""
+    return np.array([max(record.counts.get(name, 0) for record in fit.history) for fit in path])
 
 
 def assert_certified(path, X, y, tol, **options):
@@ -68,49 +53,45 @@ def tall(rows=3000, columns=18, noise=1.0):
 @pytest.mark.parametrize("name", [name for name in OPTIONS if name != "groups"])
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-def test_a_small_path_is_certified_in_one_batch(container, loss, name, tol, results_of):
+def test_a_small_path_is_certified_in_one_batch(container, loss, name, tol):
     X, y = random_data(np.random.default_rng(2), loss)
     X = container(X.toarray() if sp.issparse(X) else X)
     options = {"loss": loss, **OPTIONS[name](*X.shape)}
-    batches = results_of("leading_solutions")
     path = spl1.path(X, y, alphas=17, tol=tol, **options)
-    assert len(batches[0]) >= 4
+    assert counts(path, "small_path")[:4].all()
     assert_certified(path, X, y, tol, **options)
     before = Reference(X, y, path.alphas[3], **options).objective(path[2].coef, path[2].intercept)
     assert path[3].history[0].objective == pytest.approx(before)
 
 
-def test_a_small_path_goes_on_with_newton_steps_where_it_is_ill_conditioned(results_of):
+def test_a_small_path_goes_on_with_newton_steps_where_it_is_ill_conditioned():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((50, 1)) + 1e-2 * rng.standard_normal((50, 10))
     y = (X - X.mean(axis=1)[:, None]) @ rng.standard_normal(10) + 0.1 * X[:, 0]
-    batches = results_of("leading_solutions")
     path = spl1.path(X, y, min_ratio=1e-5)
-    assert 0 < len(batches[0]) < 100
+    assert 0 < counts(path, "small_path").sum() < 100
     assert_certified(path, X, y, 1e-4)
 
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, np.float32])
-def test_tall_least_squares_uses_its_gram_matrix(layout, name, results_of):
+def test_tall_least_squares_uses_its_gram_matrix(layout, name):
     X, y = tall()
     X = layout(X)
     options = OPTIONS[name](*X.shape)
-    setups = results_of("on_gram_matrix")
     path = spl1.path(X, y, alphas=9, tol=1e-6, **options)
-    assert setups[0] is not None
+    assert counts(path, "gram_matrix").all()
     assert_certified(path, X.astype(float), y, 1e-6, **options)
 
 
-def test_the_gram_matrix_may_be_singular_and_ignores_rows_of_no_weight(results_of):
+def test_the_gram_matrix_may_be_singular_and_ignores_rows_of_no_weight():
     X, y = tall()
     X[:, 3] = X[:, 2]
     X[:, 4] = 0
     weights = np.arange(len(y)) % 2
     wild = np.where(weights[:, None], X, 1e140)
-    setups = results_of("on_gram_matrix")
     path = spl1.path(wild, y, alphas=9, sample_weight=weights)
-    assert setups[0] is not None
+    assert counts(path, "gram_matrix").all()
     assert_certified(path, X, y, 1e-4, sample_weight=weights)
 
 
@@ -142,8 +123,9 @@ def test_a_path_on_the_gram_matrix_keeps_its_fits_when_time_runs_out(monkeypatch
 def test_a_search_on_tall_data_scores_as_it_does_step_by_step():
     X, y = tall()
     quick = spl1.LassoCV(tol=1e-8).fit(X, y)
-    watched = spl1.LassoCV(tol=1e-8, callback=lambda record: None).fit(X, y)
-    assert_allclose(quick.scores_[:20], watched.scores_[:20], rtol=1e-4)
+    with routes.forced(gram_matrix=False, small_path=False):
+        plain = spl1.LassoCV(tol=1e-8).fit(X, y)
+    assert_allclose(quick.scores_[:20], plain.scores_[:20], rtol=1e-4)
 
 
 GROUPED = {
@@ -156,16 +138,14 @@ GROUPED = {
 @pytest.mark.parametrize("tol", [0.03, 1e-4])
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("name", [*OPTIONS, *GROUPED])
-def test_quick_guesses_on_wide_data_are_certified(name, loss, tol, monkeypatch):
+def test_quick_guesses_on_wide_data_are_certified(name, loss, tol):
     X, y = random_data(np.random.default_rng(1), loss, rows=40, columns=600, density=1)
     X = X.toarray() if sp.issparse(X) else X
     options = OPTIONS.get(name, OPTIONS["groups"])(*X.shape) | GROUPED.get(name, {})
-    monkeypatch.setattr(layouts, "CACHED_ENTRIES", 5000)
-    guessed, follow = [], outer.follow_path
-    monkeypatch.setattr(outer, "follow_path", lambda *a: guessed.append(follow(*a)) or guessed[-1])
-    monkeypatch.setattr(batches_module, "leading_solutions", lambda *_: [])
-    path = spl1.path(X, y, 26, min_ratio=0.1, loss=loss, tol=tol, **options)
-    assert any(guessed) == (loss == "squared" or "groups" not in options)
+    with routes.forced(look_ahead=True, small_path=False):
+        path = spl1.path(X, y, 26, min_ratio=0.1, loss=loss, tol=tol, **options)
+    assert counts(path, "steps_ahead").any()
+    assert counts(path, "followed").any() == (loss == "squared" or "groups" not in options)
     assert_certified(path, X, y, tol, loss=loss, **options)
 
 
@@ -175,21 +155,17 @@ def test_a_tall_path_keeps_its_hessian(name, loss):
     X, y = random_data(np.random.default_rng(2), loss, rows=600, columns=12)
     options = OPTIONS[name](*X.shape)
     path = spl1.path(X, y, 30, loss=loss, tol=1e-6, **options)
-    assert (
-        0
-        < sum(fit.history[-1].counts.get("kept_hessians_formed", 0) for fit in path)
-        < path.n_iter.sum() / 2
-    )
+    assert 0 < counts(path, "kept_hessians_formed").sum() < path.n_iter.sum() / 2
     assert_certified(path, X, y, 1e-6, loss=loss, **options)
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_a_long_small_path_goes_in_several_batches(loss, results_of, monkeypatch):
+def test_a_long_small_path_goes_in_several_batches(loss, monkeypatch):
     X, y = random_data(np.random.default_rng(3), loss, rows=80, columns=300, density=0.2)
     monkeypatch.setattr(small_path, "MOST_TABLE_ENTRIES", 300 * 12)
-    batches = results_of("leading_solutions")
     path = spl1.path(X, y, 38, min_ratio=0.1, loss=loss)
-    assert [len(batch) for batch in batches] == [12, 12, 12, 0]
+    assert counts(path, "small_path").tolist() == [1] * 36 + [0] * 2
+    assert len({fit.history[-1].seconds for fit in path[:36]}) == 3
     assert len(path) == 38
     assert_certified(path, X, y, 1e-4, loss=loss)
 
@@ -204,3 +180,62 @@ def test_a_column_that_breaks_the_strong_rule_still_enters():
     path = spl1.path(X, y, 40, fit_intercept=False)
     assert np.count_nonzero(path[-1].coef) == 3
     assert_certified(path, X, y, 1e-4, fit_intercept=False)
+
+
+SHORTCUTS = {  # by the count that shows each
+    "small_path": {},
+    "gram_matrix": {"gram_matrix": True, "small_path": False},
+    "followed": {"look_ahead": True, "small_path": False},
+    "steps_ahead": {"look_ahead": True, "small_path": False, "following": False},
+}
+
+
+def path_by(shortcut, **options):
+    rng = np.random.default_rng(4)
+    X = rng.standard_normal((200, 90)) + 1
+    y = X[:, :5].sum(axis=1) + rng.standard_normal(200)
+    with routes.forced(**SHORTCUTS[shortcut]):
+        return X, y, spl1.path(X, y, 12, min_ratio=0.1, standardize=True, **options)
+
+
+@pytest.mark.parametrize("shortcut", SHORTCUTS)
+def test_watching_a_path_changes_nothing(shortcut):
+    X, y, plain = path_by(shortcut)
+    seen = []
+    watched = path_by(shortcut, callback=seen.append, verbose=True)[2]
+    assert counts(watched, shortcut).any()
+    assert seen == [record for fit in watched for record in fit.history]
+    for one, other in zip(plain, watched, strict=True):
+        assert np.array_equal(one.coef, other.coef)
+        assert [r.counts for r in one.history] == [r.counts for r in other.history]
+    for record in seen:
+        reference = Reference(X, y, record.alpha, standardize=True)
+        assert record.objective == pytest.approx(reference.objective(record.coef, record.intercept))
+
+
+@pytest.mark.parametrize("iteration", [0, 1])
+@pytest.mark.parametrize("shortcut", SHORTCUTS)
+def test_a_callback_stops_a_shortcut_at_its_alpha(shortcut, iteration):
+    alphas, seen = path_by(shortcut)[2].alphas, []
+
+    def stop(record):
+        seen.append(record.alpha)
+        return record.alpha == alphas[5] and record.iteration == iteration
+
+    with pytest.warns(ConvergenceWarning, match="after 6 of 12 alphas: the callback"):
+        path = path_by(shortcut, callback=stop)[2]
+    assert list(dict.fromkeys(seen)) == list(path.alphas) == list(alphas[:6])
+
+
+@pytest.mark.parametrize("shortcut", SHORTCUTS)
+def test_only_a_limit_of_few_steps_turns_shortcuts_off(shortcut):
+    assert counts(path_by(shortcut, max_iter=100)[2], shortcut).any()
+    assert not counts(path_by(shortcut, max_iter=20)[2], shortcut).any()
+
+
+def test_the_history_of_many_targets_sums_the_counts_of_their_batches():
+    X, y = tall(200)
+    Y = np.c_[y, X[:, 0], X[:, 1], X[:, 2]]
+    assert spl1.solve(X, Y, 0.1).history[-1].counts["batched_targets"] == 4
+    with routes.forced(batches=False):
+        assert "batched_targets" not in spl1.solve(X, Y, 0.1).history[-1].counts

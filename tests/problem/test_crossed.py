@@ -15,6 +15,7 @@ from reference import ManyOutputs, Reference, random_options, random_targets
 from threadpoolctl import ThreadpoolController
 
 import spl1
+from spl1._runtime import routes
 from spl1.losses import Cox, Huber, Tweedie
 
 SEPARABLE = ["squared", "logistic", "poisson", "squared_hinge", Huber(0.5), Tweedie(1.5)]
@@ -24,6 +25,7 @@ MODELS += [(Cox("efron"), 1), (Cox("breslow"), 1), ("binomial", 1), ("binomial",
 COLUMNS = ["sparse", "counts", "one-hot", "correlated", "windows", "shifted", "copies"]
 SEEDS = 3 * len(MODELS) * int(os.environ.get("SPL1_FUZZ_SCALE", 1))
 LAYOUTS = [sp.csr_array, sp.csc_array, np.ascontiguousarray, np.asfortranarray]
+NEEDED_TO_CONVERGE = {"face_newton", "dense_hessian"}  # on the worst conditioned columns
 THREADS = ThreadpoolController()
 
 
@@ -82,6 +84,14 @@ def draw_options(rng, loss, rows, columns):
     return options
 
 
+def draw_routes(rng):
+    """Half of all calls go their own way. The rest have a third of the routes forced on or off."""
+    if rng.random() < 0.5:
+        return {}
+    chosen = {route: bool(rng.integers(2)) for route in routes.ROUTES if rng.random() < 1 / 3}
+    return {route: on for route, on in chosen.items() if on or route not in NEEDED_TO_CONVERGE}
+
+
 class Trial:
     """One problem, and what its fits have claimed and attained at each alpha."""
 
@@ -105,17 +115,18 @@ class Trial:
         return reference
 
     def run(self, function, alpha, tol, **controls):
-        """Call `solve` or `path`, on a layout, type and number of threads drawn at random."""
+        """Call `solve` or `path`, on a layout, type, threads and routes drawn at random."""
         X = LAYOUTS[self.rng.integers(4)](self.X.astype(self.rng.choice(["f4", "f8"])))
         threads = THREADS.limit(limits=int(self.rng.integers(1, 3)), user_api="openmp")
-        with threads, warnings.catch_warnings(record=True) as caught:
+        chosen = draw_routes(self.rng)
+        with threads, routes.forced(**chosen), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", spl1.ConvergenceWarning)
             y = self.y.copy()
             result = function(X, y, alpha, tol=tol, **controls, **self.options)
         assert np.array_equal(X.toarray() if sp.issparse(X) else X, self.X)
         assert np.array_equal(y, self.y)
         fits = [result] if function is spl1.solve else list(result)
-        call = f"{function.__name__}, {tol=}, {controls}"
+        call = f"{function.__name__}, {tol=}, {controls}, {chosen}"
         assert len(fits) == np.size(alpha), call
         assert all(fit.converged for fit in fits) == (not caught), call
         for fit in fits:

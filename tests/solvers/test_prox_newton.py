@@ -7,6 +7,7 @@ from reference import Reference
 from threadpoolctl import threadpool_limits
 
 import spl1
+from spl1._runtime import routes
 from spl1.solvers._prox_newton import tuning
 
 RNG = np.random.default_rng(0)
@@ -26,11 +27,11 @@ def test_a_lasso_whose_support_has_settled_is_finished_in_one_more_step():
 
 
 @pytest.mark.parametrize("offset", [None, np.cos(np.arange(3000)) / 4])
-def test_a_classifiers_first_step_is_expanded(offset, monkeypatch):
+def test_a_classifiers_first_step_is_expanded(offset):
     y = np.where(np.median(Y) < Y, 1, -1)
     expanded = first_step(y, loss="logistic", offset=offset)
-    monkeypatch.setattr(tuning, "EXPAND_ABOVE_RATIO", np.inf)
-    plain = first_step(y, loss="logistic", offset=offset)
+    with routes.forced(expansion=False):
+        plain = first_step(y, loss="logistic", offset=offset)
     assert expanded.coef == pytest.approx(tuning.STEP_EXPANSION**2 * plain.coef)
     assert expanded.objective < 0.9 * plain.objective
     margins = y * expanded.decision_function(X, offset)
@@ -78,7 +79,8 @@ def test_a_cold_start_on_wide_data_takes_no_more_steps_than_a_path(loss, ratio):
     X = rng.standard_normal((50, 400))
     y = X[:, :40].sum(axis=1) + rng.standard_normal(50)
     alphas = spl1.alpha_max(X, y, loss=loss) * np.geomspace(1, ratio, 50)
-    path = spl1.path(X, y, alphas, loss=loss, max_iter=200)
+    with routes.forced(small_path=False):
+        path = spl1.path(X, y, alphas, loss=loss)
     fit = spl1.solve(X, y, alphas[-1], loss=loss)
     assert fit.objective == pytest.approx(path[-1].objective, rel=2e-4)
     assert fit.n_iter <= sum(each.n_iter for each in path)

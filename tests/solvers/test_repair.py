@@ -8,7 +8,7 @@ from reference import Reference, naive_bounds, random_data, random_options, set_
 import spl1
 from spl1._hessians.workspace import Workspace
 from spl1._problem.duality_gap import certify
-from spl1._problem.problem import Problem
+from spl1._runtime import routes
 from spl1.losses import Huber
 
 
@@ -27,13 +27,13 @@ X, Z = windows()
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_the_proof_does_not_wait_for_the_coefficients(loss, solver, monkeypatch):
+def test_the_proof_does_not_wait_for_the_coefficients(loss, solver):
     y = Z if loss == "squared" else Z > 0
     alpha = 0.01 * spl1.alpha_max(X, y, loss=loss)
     options = {"loss": loss, "solver": solver, "random_state": 0}
     repaired = spl1.solve(X, y, alpha, **options)
-    monkeypatch.setattr(Problem, "takes_proposals", False)
-    plain = spl1.solve(X, y, alpha, **options)
+    with routes.forced(repair=False):
+        plain = spl1.solve(X, y, alpha, **options)
     lower_bound = naive_bounds(X, y, spl1.solve(X, y, alpha, loss=loss, tol=1e-10))[1]
     assert repaired.objective - repaired.gap <= lower_bound * (1 + 1e-9)
     assert repaired.n_iter <= plain.n_iter

@@ -13,7 +13,6 @@ from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.glm import GLMPoint
 from spl1._problem.smooth import Point
-from spl1._runtime import routes
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._base import Guesses, Run, strides
 from spl1.solvers._prox_newton import tuning
@@ -35,7 +34,7 @@ def follow_path(
     datafit = start.objective.datafit
     if not isinstance(datafit, SeparableDatafit) or datafit.outputs or len(penalty.unpenalised):
         return None
-    if not datafit.has_coordinate_newton or run.expired() or not routes.taken("following"):
+    if not datafit.has_coordinate_newton or run.expired():
         return None
     penalty = penalty.on(columns)
     grid = np.array(alphas)
