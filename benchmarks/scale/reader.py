@@ -24,7 +24,7 @@ def generate(folder: Path, n_rows: int) -> list[Path]:
     rows = np.repeat(np.arange(n_rows, dtype=np.int32), 200)
     ranks = (100_000 ** rng.random(rows.size)).astype(int)
     words = rng.permutation(100_000).astype(np.int32)[ranks]
-    counts = sparse.csr_array((np.ones(rows.size, dtype=options.count), (rows, words)))
+    counts = sparse.csr_array((np.ones(rows.size, dtype=int), (rows, words)))
     labels = rng.choice([-1, 1], n_rows)
     files = {"counts.svm": counts, "tfidf.svm": TfidfTransformer().fit_transform(counts)}
     for name, X in files.items():
