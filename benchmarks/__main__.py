@@ -11,6 +11,6 @@ SCRIPTS = {
 
 if __name__ == "__main__":
     modules = {name: f"{folder}.{name}" for folder, names in SCRIPTS.items() for name in names}
-    modules["text"] = "text"
+    modules |= {"text": "text", "routes": "routes"}
     script = sys.argv.pop(1) if sys.argv[1:] and sys.argv[1] in modules else "race"
     import_module(f"benchmarks.{modules[script]}").main()

@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.problem import Problem
@@ -47,7 +47,7 @@ class Driver:
     run: Run
     max_iter: int
     began: float = 0.0
-    observe: Callable[[Record], Any] | None = None
+    observe: Callable[[Record], object] | None = None
     iterate: Callable[[Point], Iterate] | None = None
     tags: Mapping[str, float] = field(default_factory=dict)
 
@@ -108,12 +108,6 @@ class Driver:
                 certificate = certify(problem, settled)
         met = certificate.error <= self.run.tol
         return Outcome(point, certificate, history, None if met else shortfall, called_off)
-
-    def replay(self, history: Sequence[Record], iterates: Sequence[Iterate]) -> bool:
-        """Show the observer the records of a fit that it did not watch. True if it says stop."""
-        if self.observe is None:
-            return False
-        return any(map(self.observe, map(Record._showing, history, iterates)))
 
     def _asks_to_stop(self, record: Record, point: Point) -> bool:
         if self.observe is None:

@@ -10,11 +10,11 @@ from spl1._driver.loop import Driver
 from spl1._fit.controls import Controls
 from spl1._fit.outputs import Outputs
 from spl1._fit.setup import Setup, on_gram_matrix
-from spl1._fit.small_path import leading_solutions
+from spl1._fit.small_path import leading_solutions, replayed
 from spl1._fit.solutions import Solution, solution_of
 from spl1._hessians.workspace import Workspace
 from spl1._problem.smooth import Point
-from spl1._runtime.typing import Columns
+from spl1._runtime.typing import Coefficients, Columns
 from spl1.solvers._base import Run, Solved
 from spl1.solvers._prox_newton.outer import ProxNewton
 
@@ -55,7 +55,7 @@ class Batch:
         self,
         outputs: Outputs,
         alphas: Sequence[float],
-        init: Any,
+        init: Coefficients | None,
         driver: Driver,
         controls: Controls,
     ) -> list[Solution]:
@@ -105,7 +105,7 @@ class Batch:
         return self.open
 
     def _path(
-        self, state: _Open, alphas: Sequence[float], init: Any, driver: Driver
+        self, state: _Open, alphas: Sequence[float], init: Coefficients | None, driver: Driver
     ) -> Iterator[Solution]:
         """Each alpha's solution in turn, from the one before it."""
         setup = state.setup
@@ -113,16 +113,11 @@ class Batch:
         run = replace(driver.run, solved=self.solved, workspace=state.workspace)
         driver = replace(driver, run=run, iterate=setup.iterate, tags=setup.tags)
         start = state.point or self._start(setup, init)
-        while True:
-            done = 0
-            for solution in leading_solutions(setup, alphas, start, driver):
-                done += 1
-                state.point = None
-                self.solved = run.solved = []
-                yield solution
-            if not done:
-                break
-            alphas = alphas[done:]
+        while leading := leading_solutions(setup, alphas, start, driver):
+            state.point = None
+            self.solved = run.solved = []
+            yield from replayed(setup, start, leading, driver.observe)
+            alphas = alphas[len(leading) :]
             start = self._start(setup, init)
         setup.problem.smooth.expect_path(alphas)
         ahead = LookAhead(setup.problem, driver)
@@ -134,7 +129,7 @@ class Batch:
             self.solved = run.solved
             yield solution_of(setup, outcome)
 
-    def _start(self, setup: Setup, init: Any) -> Point:
+    def _start(self, setup: Setup, init: Coefficients | None) -> Point:
         if self.last is None:
             return setup.start(init)
         if not (self.solved and len(setup.shape) > 1):

@@ -19,7 +19,7 @@ from spl1._results import Fit, Path
 from spl1._runtime import routes
 from spl1._runtime.context import fit_context
 from spl1._runtime.pool import thread_map
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.typing import Coefficients, Columns, Vector
 from spl1._task import Task
 from spl1._validation import frames
 from spl1.solvers._base import Run, Solver
@@ -149,7 +149,7 @@ def _solutions(
     outputs: Outputs,
     batches: list[Batch],
     alphas: Sequence[float],
-    start: Any,
+    start: Coefficients | None,
     solver: Solver,
     controls: Controls,
     run: Run,
@@ -185,7 +185,7 @@ def _solutions(
 def _solve_batch(
     outputs: Outputs,
     alphas: Sequence[float],
-    start: Any,
+    start: Coefficients | None,
     controls: Controls,
     count: Callable[[int], object],
     job: tuple[Batch, Driver],

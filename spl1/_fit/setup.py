@@ -19,7 +19,7 @@ from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._results import Iterate
 from spl1._runtime import routes
-from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Coefficients, Columns, PerOutput, Vector
 from spl1._task import Task
 from spl1._validation import arguments as check
 
@@ -68,7 +68,7 @@ class Setup:
     def close(self) -> None:
         self.problem.smooth.close()
 
-    def start(self, coef: Any) -> Point:
+    def start(self, coef: Coefficients | None) -> Point:
         """The feasible point nearest to the caller's coefficients, which may be sparse or None."""
         support = NO_COLUMNS
         values = NO_VALUES
@@ -90,9 +90,9 @@ class Setup:
         """`start`, from the nonzeros of the caller's flattened coefficients."""
         *outputs, width = self.shape
         places = np.divmod(support, width)
-        return self.start(sp.coo_array((values, places), (math.prod(outputs), width)))
+        return self.start(sp.csr_array((values, places), (math.prod(outputs), width)))
 
-    def on_support_of(self, coef: Any) -> "Setup":
+    def on_support_of(self, coef: Coefficients) -> "Setup":
         """The problem with the coefficients that are zero in `coef`, group by group, held there."""
         penalty = self.problem.penalty
         columns = union(penalty.closure(self.start(coef).support), penalty.unpenalised)
@@ -140,7 +140,7 @@ class Setup:
         models, columns = np.divmod(support, len(self.means) - 1)
         return self.means[-1] - np.bincount(models, self.means[columns] * values, count)
 
-    def intercept(self, point: Point) -> Any:
+    def intercept(self, point: Point) -> PerOutput:
         """A point's intercepts. Those of classes are shifted to sum to zero."""
         intercept = self.family.intercept(point) if self.family else point.intercept
         if np.ndim(intercept):
@@ -152,7 +152,7 @@ class Setup:
         return Iterate(self.shape, support, values, self.intercept(point))
 
 
-def checked_init(coef: Any, shape: tuple[int, ...]) -> Any:
+def checked_init(coef: Any, shape: tuple[int, ...]) -> Coefficients:
     """Starting coefficients as a dense or CSR table with a row for each output."""
     coef = coef if sp.issparse(coef) else check.as_floats("init", coef)
     if coef.shape not in (shape, (1, *shape), (math.prod(shape),)):

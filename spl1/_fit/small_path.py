@@ -14,6 +14,7 @@ import numpy as np
 
 from spl1._datafits.separable import SeparableDatafit
 from spl1._driver.loop import Driver, Outcome
+from spl1._fit.reporting import Observer
 from spl1._fit.setup import LEAST_ALPHA_RATIO, Setup
 from spl1._fit.solutions import Solution
 from spl1._hessians.workspace import Workspace
@@ -36,25 +37,25 @@ FEWEST_ALPHAS = 4
 
 def leading_solutions(
     setup: Setup, alphas: Sequence[float], start: Point, driver: Driver
-) -> Iterator[Solution]:
+) -> list[Solution]:
     """The solutions for as many of the first alphas as can be had in this way, if any."""
     penalty = setup.problem.penalty
     if not (isinstance(start, GLMPoint) and isinstance(penalty, SeparablePenalty)):
-        return
+        return []
     datafit = start.objective.datafit
     if not isinstance(datafit, SeparableDatafit) or setup.problem.columns is not None:
-        return
+        return []
     small = datafit.matrix.entries <= MOST_ENTRIES and max(datafit.shape) <= MOST_ROWS_OR_COLUMNS
     if not (driver.takes_shortcuts and routes.taken("small_path", small)):
-        return
+        return []
     most = MOST_TABLE_ENTRIES // max(datafit.shape)
     alphas = [alpha for alpha in alphas[:most] if alpha > LEAST_ALPHA_RATIO * alphas[0]]
     if len(alphas) < FEWEST_ALPHAS:
-        return
+        return []
     columns = np.arange(datafit.shape[1])
     guesses = driver.solver._follow(start, penalty, columns, alphas, driver.run)
     if guesses is None or (count := len(guesses.coefs)) < FEWEST_ALPHAS:
-        return
+        return []
 
     null = start.objective.null
     repeated_null = np.full(count, null.intercept), null.state.repeated(count)
@@ -68,7 +69,7 @@ def leading_solutions(
     run = replace(driver.run, on_path=False, solved=[], workspace=Workspace())
     outcome = replace(driver, run=run, observe=None).solve(Problem(smooth, copies), guess)
     smooth.close()
-    yield from _separated(setup, alphas, start, guesses, outcome, driver)
+    return _separated(setup, alphas, start, guesses, outcome, driver)
 
 
 def _separated(
@@ -78,11 +79,8 @@ def _separated(
     guesses: Guesses,
     outcome: Outcome,
     driver: Driver,
-) -> Iterator[Solution]:
-    """Each target of the batch as a fit of one step, up to the first that falls short.
-
-    The observer is shown the two records of each as it is handed over.
-    """
+) -> list[Solution]:
+    """Each target of the batch as a fit of one step, up to the first that falls short."""
     width = setup.problem.smooth.size
     point = outcome.point
     count = len(guesses.coefs)
@@ -93,31 +91,50 @@ def _separated(
     seconds = outcome.history[-1].seconds
     null_loss = setup.problem.smooth.null.value
     # Record 0 of each history is the last solution, valued at the new alpha.
-    last = setup.iterate(start)
+    last_nonzeros = len(start.support)
     last_loss = start.value
     last_penalty = setup.problem.objective(start) - start.value  # at alpha = 1
+    solutions = []
     for k, counts in enumerate(guesses.counts()):
         intercept, loss, objective, gap, error = numbers[k]
         if not error <= driver.run.tol:
-            return
+            break
         alpha = alphas[k]
         own = slice(cuts[k], cuts[k + 1])
-        new = Iterate(setup.shape, support[own], values[own], intercept)
+        nonzeros = own.stop - own.start
         before = last_loss + alpha * last_penalty
         counts |= {"small_path": 1, **driver.tags}
         history = [
-            Record(0, seconds, alpha, before, math.nan, len(last.support), {}),
-            Record(1, seconds, alpha, objective, gap, len(new.support), counts),
+            Record(0, seconds, alpha, before, math.nan, last_nonzeros, {}),
+            Record(1, seconds, alpha, objective, gap, nonzeros, counts),
         ]
-        yield Solution(
-            support=new.support,
-            values=new.values,
+        solution = Solution(
+            support=support[own],
+            values=values[own],
             intercept=intercept,
-            deviances=(loss, null_loss),
+            deviance=loss,
+            null_deviance=null_loss,
             certificate=Certificate(objective, gap, error),
             history=history,
-            called_off=driver.replay(history, [last, new]),
         )
-        last = new
+        solutions.append(solution)
+        last_nonzeros = nonzeros
         last_loss = loss
         last_penalty = (objective - loss) / alpha
+    return solutions
+
+
+def replayed(
+    setup: Setup, start: Point, solutions: list[Solution], observe: Observer | None
+) -> Iterator[Solution]:
+    """These solutions, each once the observer has seen its two records, and had its say."""
+    if observe is None:
+        yield from solutions
+        return
+    last = setup.iterate(start)
+    for solution in solutions:
+        new = Iterate(setup.shape, solution.support, solution.values, solution.intercept)
+        before, after = solution.history
+        called_off = observe(before._showing(last)) or observe(after._showing(new))
+        yield solution._replace(called_off=bool(called_off))
+        last = new

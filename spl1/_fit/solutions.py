@@ -13,23 +13,28 @@ from spl1._fit.reporting import warn_not_converged
 from spl1._fit.setup import Setup
 from spl1._problem.duality_gap import Certificate
 from spl1._results import Path, Record
-from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, Vector
 
 
 class Solution(NamedTuple):
     """An `Outcome` in the caller's units, which holds on to nothing of the size of X.
 
-    `deviances` are its loss and the null model's, each less the saturated model's.
+    A deviance is a loss less the saturated model's.
     """
 
     support: Columns
     values: Vector
-    intercept: Any
-    deviances: tuple[float, float]
+    intercept: PerOutput
+    deviance: float
+    null_deviance: float
     certificate: Certificate
     history: list[Record]
     shortfall: str | None = None
     called_off: bool = False
+
+    @property
+    def explained(self) -> float:
+        return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
 
 
 def solution_of(setup: Setup, outcome: Outcome) -> Solution:
@@ -39,7 +44,8 @@ def solution_of(setup: Setup, outcome: Outcome) -> Solution:
         support=iterate.support,
         values=iterate.values,
         intercept=iterate.intercept,
-        deviances=(smooth.deviance(outcome.point), smooth.deviance(smooth.null)),
+        deviance=smooth.deviance(outcome.point),
+        null_deviance=smooth.deviance(smooth.null),
         certificate=outcome.certificate,
         history=outcome.history,
         shortfall=outcome.shortfall,
@@ -55,10 +61,8 @@ def summed(
         support=support,
         values=values,
         intercept=intercept if intercept.ndim else float(intercept),
-        deviances=(
-            sum(part.deviances[0] for part in parts),
-            sum(part.deviances[1] for part in parts),
-        ),
+        deviance=sum(part.deviance for part in parts),
+        null_deviance=sum(part.null_deviance for part in parts),
         certificate=Certificate(
             sum(part.certificate.objective for part in parts),
             sum(part.certificate.gap for part in parts),
@@ -112,7 +116,7 @@ def as_path(
         "intercept": [one.intercept for one in found],
         "objective": [one.certificate.objective for one in found],
         "gap": [one.certificate.gap for one in found],
-        "explained": [_explained(*one.deviances) for one in found],
+        "explained": [one.explained for one in found],
         "converged": [one.shortfall is None for one in found],
         "n_iter": [one.history[-1].iteration for one in found],
         "history": [one.history for one in found],
@@ -122,10 +126,6 @@ def as_path(
     pointers = np.cumsum([0, *(len(solution.support) for solution in found)])
     coefs = sp.csr_array((values, supports, pointers), (len(found), math.prod(shape)))
     return Path(models, attributes, coefs, shape, sparse)
-
-
-def _explained(deviance: float, null_deviance: float) -> float:
-    return 1 - deviance / null_deviance if null_deviance else 0.0
 
 
 def _complaint(solution: Solution, tol: float) -> str:

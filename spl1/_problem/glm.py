@@ -101,7 +101,8 @@ class GLMObjective(SmoothObjective):
     def compute_gradients(self, points: list[Point]) -> None:
         assert isinstance(self.datafit, LocalDatafit)
         duals = [point.dual for point in points if isinstance(point, GLMPoint)]
-        if not (duals := [dual for dual in duals if dual.whole is None]):
+        duals = [dual for dual in duals if dual.whole is None]
+        if not duals:
             return
         gradients = self.datafit.matrix.rmatmat(np.array([dual.vector for dual in duals]))
         for dual, gradient in zip(duals, gradients, strict=True):
@@ -186,7 +187,8 @@ class GLMPoint(Point):
         point = self
         while True:
             abs_Xw_sum = objective.abs_Xw_sum(support, values)
-            yield (point := point._advanced(support, values, abs_Xw_sum, change, INTERCEPT_SHARE))
+            point = point._advanced(support, values, abs_Xw_sum, change, INTERCEPT_SHARE)
+            yield point
             change = (factor - 1) * product
             product = factor * product
             values = factor * values
@@ -218,7 +220,8 @@ class GLMPoint(Point):
         point.peak_abs_Xw_sum = np.maximum(abs_Xw_sum, self.peak_abs_Xw_sum)
         finite = abs(point.value + datafit.by_target(state.sums.slope)) < math.inf
         point.change = where(finite, point.value - self.value, math.inf)
-        if some(small := (abs(point.change) < SMALL_CHANGE * self.value) & point._differs(self)):
+        small = (abs(point.change) < SMALL_CHANGE * self.value) & point._differs(self)
+        if some(small):
             ends = datafit.dot(self.dual.vector, change) + datafit.dot(point.dual.vector, change)
             # The trapezoid rule, whose error is of third order.
             point.change = where(small, datafit.by_target(ends) / 2, point.change)
@@ -301,8 +304,9 @@ class GLMDual(LossDual):
             self.max_abs = screen.max_abs
             return found
         if datafit.outputs:
-            test = threshold, weights, keep, pooling
-            return screened_table(datafit, self.vector, self.max_abs, *test)
+            return screened_table(
+                datafit, self.vector, self.max_abs, threshold, weights, keep, pooling
+            )
         return super().screened_gradient(threshold, weights, keep)
 
     def known_gradient(self) -> tuple[Columns, Vector]:
@@ -327,9 +331,8 @@ class GLMDual(LossDual):
             # The vector sums to the shift's rounding error, and the optimum is about a shift away.
             size = size + 4 * self.state.sums.curvature * self.shift * self.shift
         if self.datafit.gram_error:  # in the loss here, and in about the same at the optimum
-            size = (
-                size + self.datafit.gram_error / EPSILON * self.abs_z_sum**2 / self.datafit.shape[0]
-            )
+            roundings = self.datafit.gram_error / EPSILON
+            size = size + roundings * self.abs_z_sum**2 / self.datafit.shape[0]
         return EPSILON * self.datafit.by_target(size)
 
     def objective_floor(self, objective: PerTarget) -> PerTarget:

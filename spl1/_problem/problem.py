@@ -7,7 +7,7 @@ import numpy as np
 
 from spl1._kernels.runtime.indices import lookup, union
 from spl1._penalties.base import Penalty
-from spl1._problem.smooth import Dual, LossDual, Point, SmoothObjective
+from spl1._problem.smooth import Dual, LossDual, Point, Screened, SmoothObjective
 from spl1._problem.unpenalised import UnpenalisedBlock
 from spl1._runtime import routes
 from spl1._runtime.typing import Columns, PerTarget, Vector
@@ -41,7 +41,7 @@ class Problem:
         self.penalty = penalty
         self.columns = columns
         self.unpenalised = unpenalised or UnpenalisedBlock(penalty.unpenalised)
-        self._cache: dict[Callable[..., Any], tuple[Point, Any]] = {}
+        self._cache: dict[Callable[..., Any], tuple[Point | None, Any]] = {}
 
     def at(self, alpha: float) -> "Problem":
         """The same problem at another strength of the penalty."""
@@ -69,9 +69,11 @@ class Problem:
 
     def cached(self, function: Callable[["Problem", Point], T], point: Point) -> T:
         """function(self, point), which is kept for the last point that it was asked for."""
-        if self._cache.get(function, (None,))[0] is not point:
-            self._cache[function] = point, function(self, point)
-        return self._cache[function][1]
+        last_point, result = self._cache.get(function, (None, None))
+        if last_point is not point:
+            result = function(self, point)
+            self._cache[function] = point, result
+        return result
 
     def kkt_check(self, point: Point) -> KKTCheck:
         """Look at the whole gradient. The certificate and the next step share one look."""
@@ -97,8 +99,9 @@ class Problem:
         penalty = self.penalty
         threshold = NEARLY * penalty.l1
         weights = penalty.screening_weights
-        if (known := dual.screened) and known[0] <= threshold and known[1] is weights:
-            return known[2:]
+        known = dual.screened
+        if known and known.threshold <= threshold and known.weights is weights:
+            return known.columns, known.gradient
         threshold /= self.smooth.headroom
         keep = union(point.support, penalty.unpenalised)
         columns, gradient = dual.screened_gradient(threshold, weights, keep, penalty.pooling)
@@ -106,5 +109,5 @@ class Problem:
             gradient = lookup(columns, gradient, closed, np.nan)
             gradient[np.isnan(gradient)] = dual.gradient(closed[np.isnan(gradient)])
             columns = closed
-        dual.screened = threshold, weights, columns, gradient
+        dual.screened = Screened(threshold, weights, columns, gradient)
         return columns, gradient

@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,11 +84,19 @@ class SmoothObjective(ABC):
         del self.null
 
 
+class Screened(NamedTuple):
+    """The test that `Dual.screened_gradient` was given, and what it found."""
+
+    threshold: float
+    weights: Vector | None
+    columns: Columns
+    gradient: Vector
+
+
 class Dual(ABC):
     """A dual variable of the loss that the intercept allows: minus a weighted residual."""
 
-    # The last screening: its threshold and weights, and the columns and gradient that it found.
-    screened: tuple[float, Vector | None, Columns, Vector] | None = None
+    screened: Screened | None = None  # the last screening
 
     @abstractmethod
     def gradient(self, columns: Columns | None = None) -> Vector:

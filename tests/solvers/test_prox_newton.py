@@ -99,3 +99,13 @@ def test_a_matrix_of_equal_values_gives_the_same_fit(layout, dtype, value):
     changed = spl1.solve(X, Y[:500], 0.01, tol=1e-10)
     expected = spl1.solve(X.toarray(), Y[:500], 0.01, tol=1e-10)
     assert changed.objective == pytest.approx(expected.objective, rel=1e-9)
+
+
+def test_columns_that_float32_cannot_tell_apart_are_finished_in_float64():
+    rng = np.random.default_rng(0)
+    differences = rng.standard_normal((200, 20))
+    X = rng.standard_normal((200, 1)) + 1e-5 * differences
+    y = (differences - differences.mean(axis=1)[:, None]) @ rng.standard_normal(20) + X[:, 0]
+    fit = spl1.solve(X, y, 1e-7 * spl1.alpha_max(X, y))
+    assert fit.converged
+    assert fit.history[-1].counts["float64_hessians"] > 0

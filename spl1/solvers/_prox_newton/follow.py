@@ -62,8 +62,10 @@ def _follow_loss(
     kernel.shrink_below = tuning.SHRINK_BELOW
     w = start.coefficients(columns)
     kernel.begin(penalty.at(1.0).kernel, w, *run.last_change(start, columns))
-    goals = tuning.DECREASE_PER_GAP * run.tol, run.tol, tuning.MOST_EPOCHS_FOLLOWED
-    coefs, shifts, epochs = kernel.follow(alphas, ahead, start.value, *goals)
+    decrease = tuning.DECREASE_PER_GAP * run.tol
+    coefs, shifts, epochs = kernel.follow(
+        alphas, ahead, start.value, decrease, run.tol, tuning.MOST_EPOCHS_FOLLOWED
+    )
     return Guesses(coefs, start.intercept + shifts, epochs.tolist())
 
 
@@ -74,7 +76,8 @@ def _follow_model(
     hessian = start.fast_hessian(columns, run.workspace, fresh=False)
     w = start.coefficients(columns)
     change = run.last_change(start, columns)[0]
-    gradient, loss = start.gradient(columns), start.value
+    gradient = start.gradient(columns)
+    loss = start.value
     stats = InnerSolverStats()
     sweeper = None
     coefs = []
@@ -91,7 +94,9 @@ def _follow_model(
             if model_gap(here, descent.w, descent.sweeper.slopes, loss) <= goal:
                 break
         loss -= descent.decrease + here.change(w, descent.w)
-        hessian, sweeper, gradient = descent.hessian, descent.sweeper, descent.model_gradient()
+        hessian = descent.hessian
+        sweeper = descent.sweeper
+        gradient = descent.model_gradient()
         change = descent.w - w
         w = descent.w
         coefs.append(w)
