@@ -30,7 +30,7 @@ class Aim(NamedTuple):
     loss: PerTarget = 0.0
 
     def of_target(self, target: int) -> "Aim":
-        return Aim(*(float(each[target] if np.ndim(each) else each) for each in self))
+        return Aim(*(float(np.take(each, target) if np.ndim(each) else each) for each in self))
 
 
 def aim_of_step(
