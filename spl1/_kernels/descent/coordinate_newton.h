@@ -114,13 +114,12 @@ VECTORISED(void, to_log_odds,
     }
 }
 
-/* Undo that, add a shift, and add the class's new exponential to `before`. */
-VECTORISED(void, from_log_odds,
-           (int64_t n, const float *top, float *before, const float *taken, float shift, float *z),
-           (n, top, before, taken, shift, z)) {
+/* Undo that, add a shift, and write the class's new exponential over what was `taken`. */
+VECTORISED(void, from_log_odds, (int64_t n, const float *top, float *taken, float shift, float *z),
+           (n, top, taken, shift, z)) {
     EACH_ROW(n) {
         z[i] += shift + taken[i];
-        before[i] += exp_clipped(z[i] - top[i], LARGEST_EXPONENT);
+        taken[i] = exp_clipped(z[i] - top[i], LARGEST_EXPONENT);
     }
 }
 

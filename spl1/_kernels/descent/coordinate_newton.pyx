@@ -14,8 +14,10 @@ cimport cython
 from libc.math cimport INFINITY, copysign, fabs, log, sqrt
 from libc.stdint cimport uint32_t, uint64_t
 
-from spl1._kernels.descent.weighted_columns cimport Column, WeightedColumns, column_add, column_work
-from spl1._kernels.matrix.major_axis cimport address
+from spl1._kernels.descent.weighted_columns cimport (
+    Column, WeightedColumns, column_add, column_work, prefetch_column,
+)
+from spl1._kernels.matrix.major_axis cimport address, prefetch_start
 from spl1._kernels.matrix.row_blocks cimport Segment
 from spl1._kernels.penalties.separable cimport (
     SeparableKernel, Term, term_at, term_change, term_minimiser,
@@ -54,7 +56,11 @@ cdef double ENTRY_COST = 3  # of a visit, and of a class's row, in entries of a 
 
 
 cdef enum:  # what `epoch` returns
-    DECREASE, ALIGNMENT, EXCESS, SLACKNESS
+    DECREASE, ALIGNMENT, EXCESS, SLACKNESS, RIDGE_GAP
+
+
+cdef enum:
+    AHEAD = 3  # coordinates, by which a column is prefetched. Its record comes twice as early.
 
 
 cdef struct Coordinate:
@@ -78,10 +84,13 @@ cdef struct Output:
     double allowance  # see `epoch`
     double excess  # in the current pass, likewise
     double slackness
+    double ridge_gap
+    double work  # of its last epoch
     Index first  # its coordinates are first <= j < last
     Index last
     Index active  # how many of them are still visited
     uint64_t seed
+    char padding[64]  # so that threads share no cache line
 
 
 cdef class TargetDescent(Job):
@@ -135,7 +144,7 @@ cdef class TargetDescent(Job):
             self.outputs[k].last = cuts[k + 1]
             self.outputs[k].active = cuts[k + 1] - cuts[k]
             self.outputs[k].seed = k
-        self.results = np.zeros((4, count))
+        self.results = np.zeros((5, count))
 
     def begin(self, SeparableKernel penalty, w, const double[::1] trend, shifts):
         """Start at w, where the predictions are those given. The first epoch's momentum will move
@@ -159,13 +168,14 @@ cdef class TargetDescent(Job):
         A slope's *excess* is the share by which it is larger than dual feasibility allows. An
         output with an allowance above zero steps only where the excess is larger than that.
 
-        Returns four numbers for each output:
+        Returns five numbers for each output:
 
         - the decrease after the extrapolation;
         - the inner product of that further step with the whole one, which is negative if the
           momentum has overshot;
         - the largest excess that was met;
-        - the sum of abs(w * subgradient), which measures complementary slackness.
+        - the sum of abs(w * subgradient), which measures complementary slackness;
+        - the sum of subgradient**2 / (2 * ridge), which is the gap if the dual point is not shrunk.
         """
         cdef Index k
         for k in range(len(allowances)):
@@ -254,6 +264,7 @@ cdef class TargetDescent(Job):
             self.visit_output(0)
             excess = self.results[EXCESS, 0]
             gap = self.results[SLACKNESS, 0] + excess * (penalty + excess * loss)
+            gap = min(gap, self.results[RIDGE_GAP, 0])
             to_come = 2 * self.results[DECREASE, 0]
             if to_come <= decrease_goal * objective and gap <= gap_goal * objective:
                 return epoch
@@ -295,6 +306,7 @@ cdef class TargetDescent(Job):
         output.earlier_intercept = output.intercept
         self.move_intercept(output, shift / output.unit)
         for place in range(output.first, output.first + output.active):
+            self.prefetch(&self.order[place], output.first + output.active - place)
             j = self.order[place]
             own = self.coordinates + j
             term = term_at(&self.penalty.terms, j)
@@ -315,10 +327,11 @@ cdef class TargetDescent(Job):
         cdef double work = 1, greedy_work = 0, decrease, pace, gain, further
         output.drift = INFINITY
         decrease = self.settle_intercept(output)
-        output.excess = output.slackness = 0
+        output.excess = output.slackness = output.ridge_gap = 0
         gain = self.one_pass(output, order, output.active)
         self.results[EXCESS, k] = output.excess
         self.results[SLACKNESS, k] = output.slackness
+        self.results[RIDGE_GAP, k] = output.ridge_gap
         decrease += gain
         for place in range(output.active):
             if self.coordinates[order[place]].gain >= 0:
@@ -326,6 +339,7 @@ cdef class TargetDescent(Job):
                 order[kept] = order[place]
                 kept += 1
         output.active = kept
+        output.work = work
         pace = gain / work
         for place in range(kept):
             work = column_work(self.design.columns + order[place])
@@ -335,6 +349,7 @@ cdef class TargetDescent(Job):
                 count += 1
         for _ in range(MOST_GREEDY_PASSES if count > 1 else 0):
             gain = self.one_pass(output, greedy, count)
+            output.work += greedy_work
             decrease += gain
             if not gain > LEAST_PACE * pace * greedy_work:
                 break
@@ -348,15 +363,25 @@ cdef class TargetDescent(Job):
     @cython.final
     cdef double one_pass(self, Output* output, Index* order, Index count) noexcept nogil:
         """Visit these coordinates in a new random order, and return the decrease."""
-        cdef Index place, other, j
+        cdef Index place, other
         cdef double decrease = 0
         for place in range(count):
             other = place + random_below(&output.seed, count - place)
-            j = order[other]
-            order[other] = order[place]
-            order[place] = j
-            decrease += self.visit(output, j) + self.settle_intercept(output)
+            order[place], order[other] = order[other], order[place]
+        for place in range(count):
+            self.prefetch(order + place, count - place)
+            decrease += self.visit(output, order[place]) + self.settle_intercept(output)
         return decrease
+
+    @cython.final
+    cdef inline void prefetch(self, const Index* coming, Index count) noexcept nogil:
+        cdef const Column* column
+        if count > 2 * AHEAD:
+            prefetch_start(self.design.columns + coming[2 * AHEAD], 2 * sizeof(Column))
+            prefetch_start(self.coordinates + coming[2 * AHEAD], 2 * sizeof(Coordinate))
+            prefetch_start(&self.w[coming[2 * AHEAD]], sizeof(double))
+            column = self.design.columns + coming[AHEAD]
+            prefetch_column(column, Segment(0, min(column.length, 32)))
 
     @cython.final
     cdef double settle_intercept(self, Output* output) noexcept nogil:
@@ -392,6 +417,7 @@ cdef class TargetDescent(Job):
         cdef Term term = term_at(&self.penalty.terms, j)
         cdef ColumnSums sums = self.sums_at(output, column, 0, 0)
         cdef double w = self.w[j], mean = 0, new, step, slope, excess, curvature, decrease = 0
+        cdef double subgradient
         cdef double scale = column.scale / output.unit  # from w to the multiple of `a` in z
         cdef double slope_unit = self.weight_unit * output.unit * column.scale
         if self.centred and sums.c > 0:
@@ -408,6 +434,8 @@ cdef class TargetDescent(Job):
             own.gain = -1 if w == 0 and fabs(slope) < self.shrink_below * term.l1 else 0
             return 0
         output.slackness += fabs(w * (new - w)) * curvature
+        subgradient = (new - w) * (curvature + term.ridge)
+        output.ridge_gap += subgradient * subgradient / (2 * term.ridge) if term.ridge else INFINITY
         if term.l1 > 0:
             excess = (fabs(slope) - term.ridge * fabs(w)) / term.l1 - 1
             output.excess = max(output.excess, excess)

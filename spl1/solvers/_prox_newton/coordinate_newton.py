@@ -37,11 +37,12 @@ from spl1.solvers._prox_newton.newton import Move
 
 
 class _Goals(NamedTuple):
-    """What each target's descent must reach. `TargetDescent.epoch` defines the last two."""
+    """What each target's descent must reach. `TargetDescent.epoch` defines the others."""
 
     decrease: PerTarget  # still to come
     slackness: PerTarget
     excess: PerTarget
+    ridge_gap: PerTarget  # which is enough by itself
 
 
 class CoordinateNewton:
@@ -108,7 +109,9 @@ def _goals(certificate: Certificate, loss: PerTarget, aim: float, rough: PerTarg
     gap = np.maximum(aim, rough) * certificate.objectives
     penalty_share = 1 - loss / np.maximum(certificate.objectives, 1e-300)
     excess = np.where(rough > aim, np.inf, 0.6 * aim / np.maximum(penalty_share, math.sqrt(aim)))
-    return _Goals(tuning.DECREASE_PER_GAP * gap, gap / 2, excess)
+    # Under a ridge the gap is hardly larger than the error, so a loose aim would give a poor model.
+    ridge_gap = np.where(rough > aim, gap, min(aim, tuning.USUAL_TOL) * certificate.objectives)
+    return _Goals(tuning.DECREASE_PER_GAP * gap, gap / 2, excess, ridge_gap / 2)
 
 
 def _run_epochs(
@@ -128,7 +131,7 @@ def _run_epochs(
     age = np.zeros(len(active))  # the epochs since the momentum was last dropped
     last_gain = 0.0
     for epoch in range(1, most + 1):
-        gains, alignments, excess, slackness = kernel.epoch(
+        gains, alignments, excess, slackness, ridge_gap = kernel.epoch(
             each_output * np.where(active, momentum, np.nan),
             each_output * np.where(one_sided, goals.excess / 2, 0),
         )
@@ -141,7 +144,7 @@ def _run_epochs(
         settled = by_target(slackness) <= goals.slackness * (1 + 2 * one_sided)
         settled &= one_sided | (to_come <= goals.decrease)
         feasible = (excess if datafit.separate_targets else excess.max()) <= goals.excess
-        active &= ~(settled & feasible)
+        active &= ~(settled & feasible) & (by_target(ridge_gap) > goals.ridge_gap)
         if not active.any() or interrupted():
             break
         overshot = ~one_sided & (by_target(alignments) < 0)
