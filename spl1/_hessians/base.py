@@ -162,7 +162,7 @@ class WeightedHessian(Hessian):
 
     @property
     def residual(self) -> Residual:
-        return ColumnResidual(self.columns)
+        return ColumnResidual(self.columns, self.diagonal)
 
     def on(self, places: Columns) -> "WeightedHessian":
         return WeightedHessian(self.columns.take(places), False, self.known, self.numbers[places])
@@ -230,7 +230,7 @@ class CoupledHessian(Hessian):
 
     @property
     def residual(self) -> Residual:
-        return CoupledResidual(self.bound.columns, self.coupled_part)
+        return CoupledResidual(self.bound.columns, self.diagonal, self.coupled_part)
 
     def on(self, places: Columns) -> "CoupledHessian":
         return CoupledHessian(self.bound.on(places), self.total, self.coupling)

@@ -1,11 +1,10 @@
 from spl1._kernels.descent.residuals import Residual
-from spl1._kernels.descent.weighted_columns import WeightedColumns
 from spl1._kernels.penalties.separable import SeparableKernel
 from spl1._runtime.typing import Vector
 
 class CoordinateDescent:
     slopes: Vector
-    def __init__(self, design: WeightedColumns) -> None: ...
+    def __init__(self, residual: Residual) -> None: ...
     def sweep(
         self,
         penalty: SeparableKernel,

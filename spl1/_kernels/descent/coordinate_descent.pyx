@@ -5,7 +5,7 @@
 The penalty is separable, so each coordinate's minimiser is a soft threshold. With H = A'A, the
 working residual A d is kept up to date: glmnet's naive updates.
 
-A sweep is
+A sweep over those columns, or over the groups of group_descent.pyx, is
 
 1. one pass over all the columns but those that are idle at zero, and then
 2. a few passes over the greedy subset: the columns with the largest recent decrease for their work.
@@ -24,18 +24,16 @@ so every pass decreases the objective.
 
 cimport cython
 from libc.math cimport fabs
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint32_t
 from libc.string cimport memcpy, memset
 
 from spl1._kernels.descent.residuals cimport ColumnResidual
-from spl1._kernels.descent.rounds cimport (
-    ConcurrentRounds, ParallelRounds, Round, RowBlockedRounds, SerialRounds, Subproblem,
-)
-from spl1._kernels.descent.weighted_columns cimport WeightedColumns, column_work, split_columns
+from spl1._kernels.descent.rounds cimport ParallelRounds, RowBlockedRounds
+from spl1._kernels.descent.weighted_columns cimport WeightedColumns
 from spl1._kernels.matrix.major_axis cimport address
 from spl1._kernels.penalties.separable cimport SeparableKernel, term_at
 from spl1._kernels.runtime.random cimport random_below
-from spl1._kernels.runtime.threads cimport Index, row_block_bits, parts_for
+from spl1._kernels.runtime.threads cimport row_block_bits, parts_for
 
 import numpy as np
 
@@ -67,52 +65,99 @@ cdef int MAX_PARALLEL_ROUNDS = 64  # bounds the merges in a pass
 cdef double BATCH_WORK_PER_ROW = 1
 # Each row block gets at least this much of an average column, to pay for starting on it.
 cdef double MIN_SEGMENT_WORK = 8
-# A concurrent round is kept if it achieves this share of the sum of its separate decreases.
-cdef double MIN_DECREASE_SHARE = 0.5
 # A kept round earns one credit, and an undone round, which is run twice, costs this many. When the
 # credit runs out, all further rounds are serial.
 cdef int UNDO_COST = 3
 cdef int INITIAL_CREDIT = 2 * UNDO_COST
 
-cdef enum:
-    # A score's histogram bin is the top ten bits of its float32: sign, exponent and one bit more.
-    BINS = 512
-    BIN_SHIFT = 22
+
+cdef class Sweeper(Updater):
+    """Sweeps over items, each with its work. `slopes` are from the last visits.
+
+    Neighbours that are `streamed` may stay together. Only a `ColumnResidual` can be shared among
+    threads, or taken by row `blocks`.
+    """
+
+    def __init__(self, Residual residual, works, streamed, int blocks):
+        cdef WeightedColumns design = None
+        cdef int threads = 1
+        if isinstance(residual, ColumnResidual):
+            design = residual.design
+            self.problem.columns = design.columns
+            self.problem.n_rows = design.n_rows
+            threads = 1 if blocks > 1 else threads_for(design.work, design.n_rows)
+        self.greedy = GreedySubset(works)
+        self.schedule = Schedule(works, streamed, self.problem.n_rows, threads, blocks > 1)
+        self.serial = SerialRounds()
+        if blocks > 1:
+            self.concurrent = RowBlockedRounds(design, blocks)
+        elif threads > 1:
+            self.concurrent = ParallelRounds(design, threads)
+        self.credit = INITIAL_CREDIT
+        self.awake = np.empty(len(works) + 1)
+        self.slopes = np.zeros(len(residual.diagonal))
+        self.problem.slopes = <double*> address(self.slopes)
+        self.problem.item_decreases = &self.greedy.decreases[0]
+
+    cdef bint is_idle(self, Index item) noexcept nogil:
+        return False
+
+    cdef double run_sweep(self, Residual residual, bint alone) except? -1:
+        """Return the decrease. One that stands `alone` is a single pass over all the items."""
+        cdef ColumnResidual shared = residual if isinstance(residual, ColumnResidual) else None
+        cdef bint full = alone or not self.until_full_pass
+        cdef Index item
+        if shared is not None:
+            self.problem.u = &shared.u[0]
+            self.problem.mean_component = shared.mean_component
+            self.problem.residual_scale = shared.unit
+        self.until_full_pass = (SWEEPS_PER_FULL_PASS if full else self.until_full_pass) - 1
+        with nogil:
+            for item in range(self.schedule.works.shape[0]):
+                self.awake[item] = full or not self.is_idle(item)
+            self.schedule.select(&self.awake[0], 1)
+
+        cdef double decrease, total = self.run_pass()
+        cdef double min_rate = MIN_GREEDY_RATE * self.schedule.rate(total)
+        if total > 0 and not alone:
+            with nogil:
+                self.greedy.update_scores(total)
+            self.schedule.select(&self.greedy.scores[0], self.greedy.threshold())
+            for _ in range(<int> (1 / GREEDY_SHARE) if self.schedule.count else 0):
+                decrease = self.run_pass()
+                total += decrease
+                if not self.schedule.rate(decrease) > min_rate:
+                    break
+
+        if shared is not None:
+            if self.problem.u != &shared.u[0]:
+                memcpy(&shared.u[0], self.problem.u, self.problem.n_rows * sizeof(float))
+            shared.mean_component = self.problem.mean_component
+        return total + residual.settle(True)
+
+    cdef double run_pass(self) except? -1:
+        """Update each selected item once, and return the decrease."""
+        cdef Round batch
+        cdef int number
+        self.schedule.shuffle()
+        self.problem.decrease = 0
+        for number in range(self.schedule.rounds):
+            batch = self.schedule.round_at(number)
+            if self.schedule.concurrent and self.credit > 0:
+                if self.concurrent.attempt(self, batch):
+                    self.credit += 1
+                    continue
+                self.credit -= UNDO_COST
+            self.serial.perform(self, batch)
+        return self.problem.decrease
 
 
 @cython.final
-cdef class CoordinateDescent:
-    """Sweeps over the columns of A, which is `design`. `slopes` are from the last visits."""
+cdef class CoordinateDescent(Sweeper):
+    """Its items are the columns of A."""
 
-    cdef readonly object slopes
-    cdef WeightedColumns design
-    cdef Subproblem problem
-    cdef GreedySubset greedy
-    cdef Schedule schedule
-    cdef SerialRounds serial
-    cdef ConcurrentRounds concurrent  # None if every round is serial
-    cdef Index credit  # see UNDO_COST
-    cdef double[::1] awake  # one for each column that the next pass visits, and else zero
-    cdef int until_full_pass
-
-    def __init__(self, WeightedColumns design):
-        cdef int blocks = row_blocks_for(design)
-        cdef int threads = 1 if blocks > 1 else threads_for(design.work, design.n_rows)
-        self.design = design
-        self.greedy = GreedySubset(design)
-        self.schedule = Schedule(design, threads, blocks > 1)
-        self.serial = SerialRounds()
-        if blocks > 1:
-            self.concurrent = RowBlockedRounds(design, MIN_DECREASE_SHARE, blocks)
-        elif threads > 1:
-            self.concurrent = ParallelRounds(design, MIN_DECREASE_SHARE, threads)
-        self.credit = INITIAL_CREDIT
-        self.problem.columns = design.columns
-        self.problem.n_rows = design.n_rows
-        self.problem.column_decreases = &self.greedy.decreases[0]
-        self.awake = np.empty(design.count + 1)
-        self.slopes = np.zeros(design.count)
-        self.problem.slopes = <double*> address(self.slopes)
+    def __init__(self, ColumnResidual residual):
+        super().__init__(residual, *residual.costs(), row_blocks_for(residual.design))
 
     def sweep(
         self, SeparableKernel penalty, const double[::1] gradient, double[::1] w,
@@ -121,92 +166,41 @@ cdef class CoordinateDescent:
         """Change w and its residual in place, and return the decrease.
 
         Steps go `relaxation` times as far as each coordinate's minimiser: the omega of SOR.
-        A sweep that stands `alone` is one pass over all the columns.
         """
-        if not self.design.count:
+        if not len(w):
             return 0.0
-        cdef float* u = &residual.u[0]
         self.problem.terms = penalty.terms
         self.problem.gradient = &gradient[0]
         self.problem.inverse_omega = 1 / relaxation
         self.problem.w = &w[0]
-        self.problem.u = u
-        self.problem.mean_component = residual.mean_component
-        self.problem.residual_scale = residual.unit
+        return self.run_sweep(residual, alone)
 
-        self.wake(alone)
-        self.schedule.select(&self.awake[0], 1)
-        cdef double decrease, total = self.run_pass()
-        cdef double min_rate = MIN_GREEDY_RATE * self.schedule.rate(total)
-        if total > 0 and not alone:
-            self.greedy.update_scores(total)
-            self.schedule.select(&self.greedy.scores[0], self.greedy.threshold())
-            for _ in range(<int> (1 / GREEDY_SHARE) if self.schedule.count else 0):
-                decrease = self.run_pass()
-                total += decrease
-                if not self.schedule.rate(decrease) > min_rate:
-                    break
-
-        if self.problem.u != u:
-            memcpy(u, self.problem.u, self.design.n_rows * sizeof(float))
-        residual.mean_component = self.problem.mean_component
-        return total + residual.settle(True)
-
-    cdef void wake(self, bint alone) noexcept:
-        cdef bint full = alone or not self.until_full_pass
-        cdef double idle_below
-        cdef Index j
-        self.until_full_pass = (SWEEPS_PER_FULL_PASS if full else self.until_full_pass) - 1
-        for j in range(self.design.count):
-            idle_below = IDLE_BELOW * term_at(&self.problem.terms, j).l1
-            self.awake[j] = (
-                full or self.problem.w[j] != 0 or fabs(self.problem.slopes[j]) >= idle_below
-            )
-
-    cdef double run_pass(self) except? -1:
-        """Update each selected column once, and return the decrease."""
-        cdef Round batch
-        cdef int number
-        self.schedule.shuffle()
-        self.problem.decrease = 0
-        for number in range(self.schedule.rounds):
-            batch = self.schedule.round_at(number)
-            if self.schedule.concurrent and self.credit > 0:
-                if self.concurrent.attempt(&self.problem, batch):
-                    self.credit += 1
-                    continue
-                self.credit -= UNDO_COST
-            self.serial.perform(&self.problem, batch)
-        return self.problem.decrease
+    cdef bint is_idle(self, Index j) noexcept nogil:
+        cdef double threshold = term_at(&self.problem.terms, j).l1
+        return self.problem.w[j] == 0 and fabs(self.problem.slopes[j]) < IDLE_BELOW * threshold
 
 
 @cython.final
 cdef class GreedySubset:
-    """Gauss-Southwell scores: a moving average of each column's decrease per unit of work."""
+    """Gauss-Southwell scores: a moving average of each item's decrease per unit of work."""
 
-    cdef WeightedColumns design
-    cdef double[::1] scores
-    cdef double[::1] decreases  # from each column's latest update
-    cdef double histogram[BINS]  # the columns' work by score, which saves a sort
+    def __init__(self, works):
+        self.works = works
+        self.work = works.sum()
+        self.scores, self.decreases = np.zeros((2, len(works) + 1))
 
-    def __init__(self, WeightedColumns design):
-        self.design = design
-        self.scores = np.zeros(design.count + 1)
-        self.decreases = np.zeros(design.count + 1)
-
-    cdef void update_scores(self, double total) noexcept:
+    cdef void update_scores(self, double total) noexcept nogil:
         """Halve the scores, and add those of a full pass whose decrease was `total`."""
-        cdef double work, normaliser = self.design.work / total
+        cdef double normaliser = self.work / total
         cdef Index j
         cdef float score
         cdef uint32_t bits
         memset(self.histogram, 0, sizeof(self.histogram))
-        for j in range(self.design.count):
-            work = column_work(self.design.columns + j)
-            self.scores[j] = self.scores[j] / 2 + self.decreases[j] * normaliser / work
+        for j in range(self.works.shape[0]):
+            self.scores[j] = self.scores[j] / 2 + self.decreases[j] * normaliser / self.works[j]
             score = self.scores[j] if self.scores[j] > MIN_SCORE else 0
             memcpy(&bits, &score, 4)
-            self.histogram[bits >> BIN_SHIFT] += work
+            self.histogram[bits >> BIN_SHIFT] += self.works[j]
 
     cdef double threshold(self) noexcept:
         """The least score in the subset."""
@@ -216,7 +210,7 @@ cdef class GreedySubset:
         cdef int b
         for b in range(BINS - 2, 0, -1):
             work += self.histogram[b]
-            if work > GREEDY_SHARE * self.design.work:
+            if work > GREEDY_SHARE * self.work:
                 bits = (b + 1) << BIN_SHIFT
                 memcpy(&score, &bits, 4)
                 return score
@@ -225,62 +219,49 @@ cdef class GreedySubset:
 
 @cython.final
 cdef class Schedule:
-    """The columns of a pass, their random order, and its division into rounds."""
+    """The items of a pass, their random order, and its division into rounds."""
 
-    cdef WeightedColumns design
-    cdef int max_threads
-    cdef bint row_blocked
-    # Set by `select`.
-    cdef Index[::1] chosen
-    cdef Index[:, ::1] spans  # the first place of each among the chosen, and one past its last
-    cdef Index n_spans, count
-    cdef double work
-    cdef int threads, rounds
-    cdef bint concurrent, by_row_blocks
-    # Set by `shuffle`. Thread t's share of round r starts at order[cuts[r * threads + t]].
-    cdef uint64_t random_state
-    cdef Index[::1] order, cuts
-
-    def __init__(self, WeightedColumns design, int max_threads, bint row_blocked):
-        self.design = design
+    def __init__(self, works, streamed, Index n_rows, int max_threads, bint row_blocked):
+        cdef Index count = len(works)
+        self.works = works
+        self.streamed = streamed
+        self.n_rows = n_rows
         self.max_threads = max_threads
         self.row_blocked = row_blocked
-        self.random_state = design.count
-        self.spans = np.empty((design.count + 1, 2), np.int64)
-        self.chosen, self.order = np.empty((2, design.count + 1), np.int64)
-        self.cuts = np.empty(max(max_threads * MAX_PARALLEL_ROUNDS, design.count) + 1, np.int64)
+        self.random_state = count
+        self.spans = np.empty((count + 1, 2), np.int64)
+        self.chosen, self.order = np.empty((2, count + 1), np.int64)
+        self.cuts = np.empty(max(max_threads * MAX_PARALLEL_ROUNDS, count) + 1, np.int64)
 
-    cdef void select(self, const double* scores, double min_score) noexcept:
-        """Make the coming passes cover the columns that score at least `min_score`."""
+    cdef void select(self, const double* scores, double min_score) noexcept nogil:
+        """Make the coming passes cover the items that score at least `min_score`."""
         cdef Index j, k
         cdef double span_work = 0, most
+        cdef bint joins
         self.count = 0
         self.work = 0
-        for j in range(self.design.count):
+        for j in range(self.works.shape[0]):
             if scores[j] >= min_score:
                 self.chosen[self.count] = j
                 self.count += 1
-                self.work += column_work(self.design.columns + j)
+                self.work += self.works[j]
         self.plan_rounds()
         most = self.work / self.rounds if self.by_row_blocks else SPAN_WORK
         self.n_spans = 0
         for k in range(self.count):
             j = self.chosen[k]
-            if not k or span_work >= most or not self.joins(self.chosen[k - 1], j):
+            joins = k and self.streamed[j] and (self.by_row_blocks or self.chosen[k - 1] == j - 1)
+            if span_work >= most or not joins:
                 self.spans[self.n_spans, 0] = k
                 self.n_spans += 1
                 span_work = 0
             self.spans[self.n_spans - 1, 1] = k + 1
-            span_work += column_work(self.design.columns + j)
+            span_work += self.works[j]
         if self.by_row_blocks:
             self.rounds = self.n_spans
 
-    cdef bint joins(self, Index before, Index j) noexcept:
-        """Whether column j may be in the span of the chosen column before it."""
-        return self.design.columns[j].rows != NULL and (self.by_row_blocks or j == before + 1)
-
-    cdef void plan_rounds(self) noexcept:
-        cdef Index n = self.design.n_rows
+    cdef void plan_rounds(self) noexcept nogil:
+        cdef Index n = self.n_rows
         cdef double merges
         self.threads = min(threads_for(self.work, n), self.max_threads)
         self.by_row_blocks = self.row_blocked and batches_for(self.work, n) > 0
@@ -292,26 +273,26 @@ cdef class Schedule:
             merges = self.work / (self.threads * (MERGE_WORK_PER_ROW * n + MERGE_WORK))
             self.rounds = <int> min(max(merges, 1), MAX_PARALLEL_ROUNDS)
 
-    cdef void shuffle(self) noexcept:
-        """Permute the spans (Fisher-Yates), and cut the new order into rounds and shares."""
-        cdef Index place, k, other, position = 0
+    cdef void shuffle(self) noexcept nogil:
+        """Permute the spans (Fisher-Yates), and cut the new order into shares of equal work."""
+        cdef Index place, k, other, position = 0, share = 0, shares = self.rounds * self.threads
+        cdef double work = 0
         for k in range(1, self.n_spans):
             other = random_below(&self.random_state, k + 1)
             swap(&self.spans[k, 0], &self.spans[other, 0])
             swap(&self.spans[k, 1], &self.spans[other, 1])
         for k in range(self.n_spans):
-            if self.by_row_blocks:
-                self.cuts[k] = position
             for place in range(self.spans[k, 0], self.spans[k, 1]):
+                while share < shares and (
+                    share == k if self.by_row_blocks else work * shares >= self.work * share
+                ):
+                    self.cuts[share] = position
+                    share += 1
                 self.order[position] = self.chosen[place]
+                work += self.works[self.chosen[place]]
                 position += 1
-        if self.by_row_blocks:
-            self.cuts[self.n_spans] = position
-            return
-        split_columns(
-            self.design.columns, &self.order[0], self.count, self.work, &self.cuts[0],
-            self.rounds * self.threads,
-        )
+        for k in range(share, shares + 1):
+            self.cuts[k] = position
 
     cdef Round round_at(self, int number) noexcept:
         return Round(
@@ -328,18 +309,18 @@ cdef class Schedule:
         return decrease * self.threads / self.work
 
 
-cdef inline void swap(Index* a, Index* b) noexcept:
+cdef inline void swap(Index* a, Index* b) noexcept nogil:
     cdef Index old = a[0]
     a[0] = b[0]
     b[0] = old
 
 
-cdef int threads_for(double work, Index n_rows) noexcept:
+cdef int threads_for(double work, Index n_rows) noexcept nogil:
     """Threads pay only if each has more entries to update than rows to copy and merge."""
     return <int> max(1, min(parts_for(work / THREAD_OVERHEAD), work / (2 * n_rows + 2)))
 
 
-cdef Index batches_for(double work, Index n_rows) noexcept:
+cdef Index batches_for(double work, Index n_rows) noexcept nogil:
     """The number of row-blocked rounds that this much work fills."""
     return <Index> (work / (BATCH_WORK_PER_ROW * n_rows))
 

@@ -4,7 +4,7 @@ from spl1._runtime.typing import Vector
 
 class GroupDescent:
     slopes: Vector
-    def __init__(self, penalty: GroupKernel, diagonal: Vector) -> None: ...
+    def __init__(self, penalty: GroupKernel, residual: Residual) -> None: ...
     def sweep(
         self,
         penalty: GroupKernel,

@@ -9,107 +9,116 @@ curvature, which sets the next factor, and cuts the step back if it went too far
 """
 
 cimport cython
-from libc.stdint cimport uint64_t
+from cpython.object cimport PyObject
 
-from spl1._kernels.descent.residuals cimport Residual
+from spl1._kernels.descent.coordinate_descent cimport Sweeper
+from spl1._kernels.descent.residuals cimport ColumnResidual, Residual
 from spl1._kernels.penalties.groups cimport (
     GroupKernel, GroupTerm, dual_norm, group_change, group_minimiser,
 )
-from spl1._kernels.runtime.random cimport random_below
-from spl1._kernels.runtime.threads cimport Index, Job, Split, split_evenly
+from spl1._kernels.runtime.threads cimport MAX_PARTS, Index
 
 import numpy as np
 
-# A group at zero is left out while its slope was below this share of what would move it. Every so
-# many epochs, all groups are visited.
-cdef double SHRINK_BELOW = 0.95
-cdef Index EPOCHS_PER_FULL_PASS = 6
+# A group at zero is idle if its last slope was below this share of what would move it.
+cdef double IDLE_BELOW = 0.95
 
 
 @cython.final
-cdef class GroupDescent(Job):
-    """Visits the groups in a new random order in each epoch. `slopes` are from the last visits."""
+cdef class GroupDescent(Sweeper):
+    """Its items are the groups."""
 
     cdef GroupKernel penalty
-    cdef Residual residual
-    cdef const double[::1] gradient, diagonal
-    cdef double[::1] w
-    cdef readonly object slopes
-    cdef double[::1] factors, last_slopes
-    cdef double[:, ::1] spare
-    cdef Index[::1] order
-    cdef Index active, epochs  # the groups that are visited come first in the order
+    cdef const double[::1] diagonal
+    cdef double[::1] factors
     cdef unsigned char[::1] idle
-    cdef uint64_t seed
-    cdef double relaxation, decrease
+    # For each thread: scratch, and a residual that stands for its copy of the rows.
+    cdef double[:, :, ::1] spare
+    cdef list residuals
+    cdef PyObject* pointers[MAX_PARTS]
 
-    def __init__(self, GroupKernel penalty, diagonal):
-        self.diagonal = diagonal
-        self.factors = np.ones(len(penalty.radii))
-        self.last_slopes = self.slopes = np.zeros(len(diagonal))
-        self.order = np.arange(len(penalty.radii))
-        self.idle = np.zeros(len(penalty.radii), np.uint8)
-        self.spare = np.empty((6, penalty.largest))
+    def __init__(self, GroupKernel penalty, Residual residual):
+        column_works, sparse = residual.costs()
+        sizes = np.diff(penalty.starts[:len(penalty.radii) + 1])
+        groups = np.arange(len(sizes)).repeat(sizes)
+        columns = np.asarray(penalty.members)[:len(groups)] % max(residual.count, 1)
+        # A visit reads each column about three times, where one to a coordinate reads it twice.
+        works = 1.5 * np.bincount(groups, column_works[columns], len(sizes)) / residual.outputs
+        streamed = np.bincount(groups, sparse[columns], len(sizes)) == sizes
+        super().__init__(residual, works, streamed.view(np.uint8), 1)
+        self.diagonal = residual.diagonal
+        self.factors = np.ones(len(sizes))
+        self.idle = np.zeros(len(sizes), np.uint8)
+        self.spare = np.empty((self.schedule.max_threads, 6, penalty.largest + 8))
 
     def sweep(
-        self, GroupKernel penalty, gradient, w, Residual residual, double relaxation, bint alone
+        self, GroupKernel penalty, const double[::1] gradient, double[::1] w, Residual residual,
+        double relaxation, bint alone,
     ):
-        """As `CoordinateDescent.sweep`. One that stands `alone` visits every group."""
-        cdef Split serial
-        if alone or penalty is not self.penalty or self.epochs == EPOCHS_PER_FULL_PASS:
-            self.active = len(self.order)
-            self.epochs = 0
+        """As `CoordinateDescent.sweep`."""
+        if not len(w):
+            return 0.0
+        if penalty is not self.penalty:
+            self.until_full_pass = 0
         self.penalty = penalty
-        self.gradient = gradient
-        self.w = w
-        self.residual = residual
-        self.relaxation = relaxation
-        self.decrease = 0
-        self.epochs += 1
-        split_evenly(&serial, self.active, 1, residual.work)
-        self.execute(&serial)
-        self.shrink()
-        return self.decrease + residual.settle(True)
+        self.problem.members = &penalty.members[0]
+        self.problem.starts = &penalty.starts[0]
+        self.problem.gradient = &gradient[0]
+        self.problem.inverse_omega = 1 / relaxation
+        self.problem.w = &w[0]
+        self.residuals = [residual]
+        if isinstance(residual, ColumnResidual):
+            shared = residual.design, residual.diagonal, (<ColumnResidual> residual).unit
+            self.residuals = [ColumnResidual(*shared) for _ in range(self.schedule.max_threads)]
+        for thread, own in enumerate(self.residuals):
+            self.pointers[thread] = <PyObject*> own
+        return self.run_sweep(residual, alone)
 
-    cdef void shrink(self) noexcept:
-        cdef Index place, group
-        for place in range(self.active - 1, -1, -1):
-            group = self.order[place]
-            if self.idle[group]:
-                self.active -= 1
-                self.order[place] = self.order[self.active]
-                self.order[self.active] = group
+    cdef bint is_idle(self, Index group) noexcept nogil:
+        cdef Index place
+        for place in range(self.penalty.starts[group], self.penalty.starts[group + 1]):
+            if not self.idle[group] or self.problem.w[self.penalty.members[place]] != 0:
+                return False
+        return True
 
-    cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Index place, other, group
-        for place in range(first, last):
-            other = place + random_below(&self.seed, self.active - place)
-            group = self.order[other]
-            self.order[other] = self.order[place]
-            self.order[place] = group
-            self.decrease += self.visit(group) + self.residual.settle(False)
+    cdef double update_in_turn(
+        self, int thread, const Index* groups, Index count, float* u, double* mean_component
+    ) noexcept nogil:
+        cdef PyObject* residual = self.pointers[thread]
+        cdef double* decreases = self.problem.item_decreases
+        cdef double decrease = 0
+        cdef Index k
+        if u:
+            (<ColumnResidual> residual).entries = u
+            (<ColumnResidual> residual).mean_component = mean_component[0]
+        for k in range(count):
+            decreases[groups[k]] = self.visit(groups[k], <Residual> residual, thread)
+            decrease += decreases[groups[k]] + (<Residual> residual).settle(False)
+        if u:
+            mean_component[0] = (<ColumnResidual> residual).mean_component
+        return decrease
 
-    cdef double visit(self, Index group) noexcept nogil:
+    cdef double visit(self, Index group, Residual residual, int thread) noexcept nogil:
         cdef GroupTerm term = self.penalty.term_at(group)
         cdef const Index* members = &self.penalty.members[self.penalty.starts[group]]
-        cdef Index j, columns = term.size // self.residual.outputs
-        cdef double* old = &self.spare[0, 0]
-        cdef double* new = &self.spare[1, 0]
-        cdef double* slope = &self.spare[2, 0]
-        cdef double* metric = &self.spare[3, 0]
-        cdef double* step = &self.spare[4, 0]
-        cdef double factor = self.factors[group] / self.relaxation
+        cdef Index j, columns = term.size // residual.outputs
+        cdef double* old = &self.spare[thread, 0, 0]
+        cdef double* new = &self.spare[thread, 1, 0]
+        cdef double* slope = &self.spare[thread, 2, 0]
+        cdef double* metric = &self.spare[thread, 3, 0]
+        cdef double* step = &self.spare[thread, 4, 0]
+        cdef double factor = self.factors[group] * self.problem.inverse_omega
         cdef double linear = 0, diagonal_form = 0, form, share, decrease
         cdef bint moves = False, zero = True
         for j in range(columns):
-            self.residual.products(members[j], slope + j, columns)
+            residual.products(members[j], slope + j, columns)
         for j in range(term.size):
-            old[j] = self.w[members[j]]
-            slope[j] += self.gradient[members[j]]
-            self.last_slopes[members[j]] = slope[j]
+            old[j] = self.problem.w[members[j]]
+            slope[j] += self.problem.gradient[members[j]]
+            self.problem.slopes[members[j]] = slope[j]
             metric[j] = factor * self.diagonal[members[j]]
             zero &= old[j] == 0
-        self.idle[group] = zero and dual_norm(term, slope) < SHRINK_BELOW
+        self.idle[group] = zero and dual_norm(term, slope) < IDLE_BELOW
         if self.idle[group]:
             return 0
         group_minimiser(term, old, slope, metric, new)
@@ -120,7 +129,7 @@ cdef class GroupDescent(Job):
             diagonal_form += step[j] * step[j] * self.diagonal[members[j]]
         if not moves:
             return 0
-        form = self.apply(members, columns, step, slope)
+        form = self.apply(residual, members, columns, step, slope, &self.spare[thread, 5, 0])
         decrease = -linear - form / 2 - group_change(term, old, new)
         if diagonal_form > 0:
             self.factors[group] = max(form / diagonal_form, self.factors[group] / 2)
@@ -131,26 +140,27 @@ cdef class GroupDescent(Job):
                 new[j] = old[j] + share * step[j]
                 step[j] *= share - 1
             for j in range(columns):
-                self.residual.add(members[j], step + j, columns)
+                residual.add(members[j], step + j, columns)
             decrease = -share * (linear + share * form / 2) - group_change(term, old, new)
-        self.penalty.scatter(group, new, &self.w[0])
+        self.penalty.scatter(group, new, self.problem.w)
         return decrease
 
     cdef double apply(
-        self, const Index* members, Index columns, const double* step, const double* slope
+        self, Residual residual, const Index* members, Index columns, const double* step,
+        const double* slope, double* moved,
     ) noexcept nogil:
         """Add a group's step to the residual, and return step @ H @ step.
 
         The terms across columns show in how each one's slope has changed by its turn.
         """
-        cdef double* moved = &self.spare[5, 0]
+        cdef const double* gradient = self.problem.gradient
         cdef double form = 0
         cdef Index column, k, j
         for column in range(columns):
             if column:
-                self.residual.products(members[column], moved + column, columns)
-                for k in range(self.residual.outputs):
+                residual.products(members[column], moved + column, columns)
+                for k in range(residual.outputs):
                     j = k * columns + column
-                    form += 2 * step[j] * (moved[j] + self.gradient[members[j]] - slope[j])
-            form += self.residual.add(members[column], step + column, columns)
+                    form += 2 * step[j] * (moved[j] + gradient[members[j]] - slope[j])
+            form += residual.add(members[column], step + column, columns)
         return form

@@ -5,7 +5,6 @@ from spl1._kernels.runtime.threads cimport Index
 cdef class Residual:
     cdef readonly object diagonal
     cdef Index outputs, count
-    cdef double work
     cdef void products(self, Index column, double* out, Index stride) noexcept nogil
     cdef double add(self, Index column, const double* step, Index stride) noexcept nogil
     cdef double settle(self, bint forced) noexcept nogil
@@ -23,4 +22,5 @@ cdef class GramResidual(ProductResidual):
 cdef class ColumnResidual(Residual):
     cdef readonly WeightedColumns design
     cdef float[::1] u
+    cdef float* entries  # u's, unless this residual stands for a thread's copy
     cdef double mean_component, unit

@@ -25,12 +25,13 @@ class GramResidual(ProductResidual):
 
 class ColumnResidual(Residual):
     design: WeightedColumns
-    def __init__(self, design: WeightedColumns, unit: float = 1) -> None: ...
+    def __init__(self, design: WeightedColumns, diagonal: Vector, unit: float = 1) -> None: ...
 
 class CoupledResidual(ColumnResidual):
     def __init__(
         self,
         design: WeightedColumns,
+        diagonal: Vector,
         coupled_part: Callable[[NDArray[np.float32], float], tuple[Vector, float]],
         unit: float = 1,
     ) -> None: ...

@@ -30,6 +30,8 @@ cdef class Residual:
     `cleared` gives another for d = 0. Its `unit` is about the size of sqrt(d @ H @ d), which keeps
     float32 in range. Zero keeps this one's unit.
 
+    `costs` gives each column's work, and whether neighbours are quicker to read together.
+
     `extrapolate(earlier, momentum)` adds momentum * (d - the earlier d), and leaves in `earlier`
     the d that this one had.
     """
@@ -120,10 +122,12 @@ cdef class GramResidual(ProductResidual):
         super().__init__(None, len(gram))
         self.gram = gram
         self.diagonal = np.maximum(gram.diagonal(), 0)
-        self.work = self.count * self.count / 4
 
     def cleared(self, double unit=0):
         return GramResidual(self.gram.base)
+
+    def costs(self):
+        return np.full(self.count, self.count / 4 + 1), np.zeros(self.count, np.uint8)
 
     def advance(self, step):
         Residual.advance(self, step)
@@ -139,17 +143,20 @@ cdef class GramResidual(ProductResidual):
 cdef class ColumnResidual(Residual):
     """For H = A'A, the working residual A @ d of weighted_columns.pyx."""
 
-    def __init__(self, WeightedColumns design, double unit=1):
+    def __init__(self, WeightedColumns design, diagonal, double unit=1):
         self.design = design
         self.unit = unit
-        self.diagonal = design.table["curvature"].copy()
+        self.diagonal = diagonal
         self.outputs = 1
         self.count = design.count
-        self.work = 2 * design.work
         self.u = np.zeros(design.n_rows, np.float32)
+        self.entries = &self.u[0]
 
     def cleared(self, double unit=0):
-        return ColumnResidual(self.design, unit or self.unit)
+        return ColumnResidual(self.design, self.diagonal, unit or self.unit)
+
+    def costs(self):
+        return self.design.costs()
 
     def extrapolate(self, ColumnResidual earlier, double momentum):
         with nogil:
@@ -167,14 +174,14 @@ cdef class ColumnResidual(Residual):
 
     cdef void products(self, Index column, double* out, Index stride) noexcept nogil:
         cdef const Column* own = self.design.columns + column
-        out[0] = column_dot(own, Segment(0, own.length), &self.u[0])
+        out[0] = column_dot(own, Segment(0, own.length), self.entries)
         out[0] = (out[0] - own.mean_component * self.mean_component) * own.scale * self.unit
 
     cdef double add(self, Index column, const double* step, Index stride) noexcept nogil:
         cdef const Column* own = self.design.columns + column
         cdef double factor = step[0] * own.scale / self.unit
         if factor != 0 and own.curvature > 0:
-            column_add(own, Segment(0, own.length), factor, &self.u[0])
+            column_add(own, Segment(0, own.length), factor, self.entries)
             self.mean_component += factor * own.mean_component
         return step[0] * step[0] * own.curvature
 
@@ -192,13 +199,13 @@ cdef class CoupledResidual(ColumnResidual):
     cdef double settled_mean
     cdef double known_form  # or NaN: it is known for free after one step from zero
 
-    def __init__(self, WeightedColumns design, coupled_part, double unit=1):
-        super().__init__(design, unit)
+    def __init__(self, WeightedColumns design, diagonal, coupled_part, double unit=1):
+        super().__init__(design, diagonal, unit)
         self.coupled_part = coupled_part
         self.settled_u = np.zeros_like(self.u)
 
     def cleared(self, double unit=0):
-        return CoupledResidual(self.design, self.coupled_part, unit or self.unit)
+        return CoupledResidual(self.design, self.diagonal, self.coupled_part, unit or self.unit)
 
     def extrapolate(self, CoupledResidual earlier, double momentum):
         ColumnResidual.extrapolate(self, earlier, momentum)
@@ -274,7 +281,6 @@ cdef class TableResidual(Residual):
         self.outputs = inverse.shape[1]
         self.count = design.count
         self.width = padded(self.outputs)
-        self.work = design.work * self.width / 2
         self.constant = Column(
             <float*> &constant[0], NULL, design.n_rows, 1 / design.sqrt_weights.max(), 0, 0, 0, 0
         )
@@ -306,6 +312,10 @@ cdef class TableResidual(Residual):
         other.diagonal = self.diagonal
         other.unit = unit / sqrt(self.weight_unit) or self.unit
         return other
+
+    def costs(self):
+        works, sparse = self.design.costs()
+        return works * self.width / 2, sparse
 
     def extrapolate(self, TableResidual earlier, float momentum):
         with nogil:

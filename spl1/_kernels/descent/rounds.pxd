@@ -14,17 +14,19 @@ cdef struct Subproblem:
     double inverse_omega  # one over the over-relaxation factor
     # The iterate, and its working residual. A round may leave u pointing at other memory.
     double* w
+    const Index* members  # item k has those from starts[k] to starts[k + 1], or if NULL, just k
+    const Index* starts
     float* u
     double mean_component
     double residual_scale
     # Progress.
     double decrease  # each round adds its own
-    double* column_decreases  # from each column's latest update
-    double* slopes  # likewise
+    double* item_decreases  # from each item's latest update
+    double* slopes  # from each coefficient's
 
 
 cdef struct Round:
-    # Thread t has the columns order[cuts[t]:cuts[t + 1]].
+    # Thread t has the items order[cuts[t]:cuts[t + 1]].
     int number  # within the pass
     const Index* order
     int threads
@@ -33,19 +35,26 @@ cdef struct Round:
     double work
 
 
+cdef class Updater:
+    cdef Subproblem problem
+    cdef double update_in_turn(
+        self, int thread, const Index* items, Index count, float* u, double* mean_component
+    ) noexcept nogil
+
+
 cdef class SerialRounds(Job):
-    cdef Subproblem* problem
+    cdef Updater updater
     cdef const Index* order
-    cdef double decrease
-    cdef int perform(self, Subproblem* problem, Round batch) except -1
+    cdef int perform(self, Updater updater, Round batch) except -1
 
 
 cdef class ConcurrentRounds(Job):
-    cdef double min_share
-    cdef double[::1] saved  # w before the round, by position in the order
-    cdef bint attempt(self, Subproblem* problem, Round batch) except -1
-    cdef void save(self, const Subproblem* problem, Round batch) noexcept
-    cdef void restore(self, Subproblem* problem, Round batch) noexcept
+    cdef double[::1] saved  # w before the round
+    cdef bint attempt(self, Updater updater, Round batch) except -1
+    cdef void copy(self, const Subproblem* problem, Round batch, double* to, double* of) noexcept
+    cdef bint keeps(
+        self, Subproblem* problem, Round batch, double separate, double overlap
+    ) noexcept
 
 
 cdef class MergeJob(Job):
@@ -60,7 +69,7 @@ cdef class ParallelRounds(ConcurrentRounds):
     cdef float[:, ::1] copies
     cdef float* callers_u
     cdef MergeJob merger
-    cdef const Subproblem* problem
+    cdef Updater updater
     cdef const Index* order
     # For each thread.
     cdef float* residuals[MAX_PARTS]

@@ -1,4 +1,6 @@
-"""Three ways to run a round of coordinate descent: one update of each column in a batch.
+"""Three ways to run a round of coordinate descent: one update of each item in a batch.
+
+An item is a column, or a group of them. Only columns can be taken by row blocks.
 
 `SerialRounds` is the textbook method. `ParallelRounds` and `RowBlockedRounds` compute several steps
 from the same residual. If steps change the residual by r_1, r_2, ..., their joint decrease is the
@@ -20,6 +22,9 @@ from spl1._kernels.runtime.threads cimport Split, split_evenly
 
 import numpy as np
 
+# A concurrent round is kept if it achieves this share of the sum of its separate decreases.
+cdef double MIN_DECREASE_SHARE = 0.5
+
 cdef enum:
     PREFETCH_COLUMNS = 2  # how far ahead a row block's entries are prefetched
     SEARCH_WORK = 100  # of finding a row in a column, in entries
@@ -36,12 +41,12 @@ cdef inline double update_coordinate(
     cdef double centred = product - column.mean_component * mean_component[0]
     cdef double slope = problem.gradient[j] + centred * column.scale * problem.residual_scale
     problem.slopes[j] = slope
-    problem.column_decreases[j] = 0
+    problem.item_decreases[j] = 0
     cdef double step = relax(
         term_at(&problem.terms, j), problem.w + j, slope, column.curvature, problem.inverse_omega,
-        problem.column_decreases + j,
+        problem.item_decreases + j,
     )
-    decrease[0] += problem.column_decreases[j]
+    decrease[0] += problem.item_decreases[j]
     if step == 0 or not column.curvature > 0:
         return 0
     step *= column.scale / problem.residual_scale
@@ -49,85 +54,100 @@ cdef inline double update_coordinate(
     return step
 
 
-cdef double update_in_turn(
-    const Subproblem* problem, const Index* columns, Index count, float* u, double* mean_component
-) noexcept nogil:
-    """Update these columns one after another, and with them a residual. Return the decrease."""
-    cdef double mean = mean_component[0]  # a local copy, as threads' slots share a cache line
-    cdef double factor, decrease = 0
-    cdef const Column* column
-    cdef Segment whole
-    cdef Index j, k
-    for k in range(count):
-        j = columns[k]
-        column = problem.columns + j
-        whole = Segment(0, column.length)
-        factor = update_coordinate(problem, j, column_dot(column, whole, u), &mean, &decrease)
-        if factor != 0:
-            column_add(column, whole, factor, u)
-    mean_component[0] = mean
-    return decrease
+cdef class Updater:
+    """Updates the items of a subproblem. Unless a subclass says otherwise, they are columns."""
+
+    cdef double update_in_turn(
+        self, int thread, const Index* items, Index count, float* u, double* mean_component
+    ) noexcept nogil:
+        """Update these one after another, and with them a residual. Return the decrease."""
+        cdef const Subproblem* problem = &self.problem
+        cdef double mean = mean_component[0]  # a local copy, as threads' slots share a cache line
+        cdef double factor, decrease = 0
+        cdef const Column* column
+        cdef Segment whole
+        cdef Index j, k
+        for k in range(count):
+            j = items[k]
+            column = problem.columns + j
+            whole = Segment(0, column.length)
+            factor = update_coordinate(problem, j, column_dot(column, whole, u), &mean, &decrease)
+            if factor != 0:
+                column_add(column, whole, factor, u)
+        mean_component[0] = mean
+        return decrease
 
 
 cdef class SerialRounds(Job):
     """Gauss-Seidel: each update sees all those before it."""
 
-    cdef int perform(self, Subproblem* problem, Round batch) except -1:
+    cdef int perform(self, Updater updater, Round batch) except -1:
         cdef Split split
         split.parts = 1
         split.work = batch.work
         split.cuts[0] = batch.cuts[0]
         split.cuts[1] = batch.cuts[batch.threads]
-        self.problem = problem
+        self.updater = updater
         self.order = batch.order
-        self.decrease = 0
-        self.execute(&split)
-        problem.decrease += self.decrease
-        return 0
+        try:
+            return self.execute(&split)
+        finally:
+            self.updater = None  # which owns this job
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Subproblem* problem = self.problem
-        self.decrease += update_in_turn(
-            problem, self.order + first, last - first, problem.u, &problem.mean_component
+        cdef Subproblem* problem = &self.updater.problem
+        problem.decrease += self.updater.update_in_turn(
+            0, self.order + first, last - first, problem.u, &problem.mean_component
         )
 
 
 cdef class ConcurrentRounds(Job):
-    """Rounds that are undone unless they achieve `min_share` of their separate decreases."""
+    """Rounds that are undone if their steps overlap too much."""
 
-    def __init__(self, WeightedColumns design, double min_share):
-        self.min_share = min_share
+    def __init__(self, WeightedColumns design):
         self.saved = np.empty(design.count + 1)
 
-    cdef bint attempt(self, Subproblem* problem, Round batch) except -1:
+    cdef bint attempt(self, Updater updater, Round batch) except -1:
         """Run a round, and return whether it was kept. A pass's rounds must come in order."""
         raise NotImplementedError
 
-    cdef void save(self, const Subproblem* problem, Round batch) noexcept:
-        cdef Index k
+    cdef void copy(self, const Subproblem* problem, Round batch, double* to, double* of) noexcept:
+        """Copy the coefficients of a round's items."""
+        cdef Index k, item, place
         for k in range(batch.cuts[0], batch.cuts[batch.threads]):
-            self.saved[k] = problem.w[batch.order[k]]
+            item = batch.order[k]
+            if not problem.members:
+                to[item] = of[item]
+                continue
+            for place in range(problem.starts[item], problem.starts[item + 1]):
+                to[problem.members[place]] = of[problem.members[place]]
 
-    cdef void restore(self, Subproblem* problem, Round batch) noexcept:
-        cdef Index k
-        for k in range(batch.cuts[0], batch.cuts[batch.threads]):
-            problem.w[batch.order[k]] = self.saved[k]
+    cdef bint keeps(
+        self, Subproblem* problem, Round batch, double separate, double overlap
+    ) noexcept:
+        """Count a round's joint decrease, or if that is too small, restore its coefficients."""
+        cdef double joint = separate - overlap * problem.residual_scale * problem.residual_scale
+        if joint >= MIN_DECREASE_SHARE * separate:
+            problem.decrease += joint
+            return True
+        self.copy(problem, batch, problem.w, &self.saved[0])
+        return False
 
 
 cdef class ParallelRounds(ConcurrentRounds):
-    """Each thread updates its own columns on its own copy of u, and the changes are then added."""
+    """Each thread updates its own items on its own copy of u, and the changes are then added."""
 
-    def __init__(self, WeightedColumns design, double min_share, int threads):
-        ConcurrentRounds.__init__(self, design, min_share)
+    def __init__(self, WeightedColumns design, int threads):
+        ConcurrentRounds.__init__(self, design)
         self.copies = np.empty((threads, design.n_rows), np.float32)
         self.merger = MergeJob()
 
-    cdef bint attempt(self, Subproblem* problem, Round batch) except -1:
+    cdef bint attempt(self, Updater updater, Round batch) except -1:
+        cdef Subproblem* problem = &updater.problem
         cdef Split split
         cdef int part
         cdef double before = problem.mean_component
-        self.save(problem, batch)
-        self.problem = problem
+        self.copy(problem, batch, &self.saved[0], problem.w)
         self.order = batch.order
         split.parts = batch.threads
         split.work = batch.work
@@ -142,7 +162,11 @@ cdef class ParallelRounds(ConcurrentRounds):
             self.residuals[0] = self.callers_u
         else:
             self.callers_u = problem.u
-        self.execute(&split)
+        self.updater = updater
+        try:
+            self.execute(&split)
+        finally:
+            self.updater = None  # which owns this job
 
         cdef double overlap = self.merger.merge(
             problem.u, self.residuals, batch.threads, problem.n_rows
@@ -153,22 +177,19 @@ cdef class ParallelRounds(ConcurrentRounds):
             overlap -= (mean_component - before) * (self.mean_components[part] - before)
             mean_component += self.mean_components[part] - before
             separate += self.decreases[part]
-        cdef double joint = separate - overlap * problem.residual_scale * problem.residual_scale
-        if not joint >= self.min_share * separate:
-            self.restore(problem, batch)
+        if not self.keeps(problem, batch, separate, overlap):
             return False
         problem.u = self.residuals[0]
         problem.mean_component = mean_component
-        problem.decrease += joint
         return True
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef float* u = self.residuals[part]
         if not self.copied[part]:
-            memcpy(u, self.problem.u, self.problem.n_rows * sizeof(float))
+            memcpy(u, self.updater.problem.u, self.updater.problem.n_rows * sizeof(float))
             self.copied[part] = True
-        self.decreases[part] += update_in_turn(
-            self.problem, self.order + first, last - first, u, &self.mean_components[part]
+        self.decreases[part] += self.updater.update_in_turn(
+            part, self.order + first, last - first, u, &self.mean_components[part]
         )
 
 
@@ -201,12 +222,13 @@ cdef class RowBlockedRounds(ConcurrentRounds):
     products. Threads divide the rows, not the columns, so a round has a single share of columns.
     """
 
-    def __init__(self, WeightedColumns design, double min_share, int blocks):
-        ConcurrentRounds.__init__(self, design, min_share)
+    def __init__(self, WeightedColumns design, int blocks):
+        ConcurrentRounds.__init__(self, design)
         self.products = RowBlockedProducts(design, blocks)
         self.values = np.zeros(design.count + 1)
 
-    cdef bint attempt(self, Subproblem* problem, Round batch) except -1:
+    cdef bint attempt(self, Updater updater, Round batch) except -1:
+        cdef Subproblem* problem = &updater.problem
         cdef Index k, first = batch.cuts[0], count = batch.cuts[1] - first
         cdef const Index* columns = batch.order + first
         cdef double* values = &self.values[first]
@@ -219,7 +241,7 @@ cdef class RowBlockedRounds(ConcurrentRounds):
             return True
         if self.prepared != batch.number:
             self.squares = self.products.axpy_then_dot(problem.u, columns, values, 0, count)
-        self.save(problem, batch)
+        self.copy(problem, batch, &self.saved[0], problem.w)
 
         # What the residual's squared norm would become if the steps did not overlap.
         cdef double expected = self.squares - before * before
@@ -236,16 +258,13 @@ cdef class RowBlockedRounds(ConcurrentRounds):
         )
 
         cdef double overlap = (self.squares - mean_component * mean_component - expected) / 2
-        cdef double joint = separate - overlap * problem.residual_scale * problem.residual_scale
-        if not joint >= self.min_share * separate:
-            self.restore(problem, batch)
+        if not self.keeps(problem, batch, separate, overlap):
             for k in range(count):
                 values[k] = -values[k]
             self.products.axpy_then_dot(problem.u, columns, values, count, count)
             return False
         self.prepared = batch.number + 1
         problem.mean_component = mean_component
-        problem.decrease += joint
         return True
 
 

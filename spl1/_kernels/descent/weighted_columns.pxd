@@ -82,21 +82,3 @@ cdef inline Index first_entry_from(const Column* column, Index row) noexcept nog
         else:
             high = (low + high) // 2
     return low
-
-
-cdef inline void split_columns(
-    const Column* columns, const Index* order, Index count, double total, Index* cuts, int parts
-) noexcept nogil:
-    """Cut columns[order[:count]], whose work is `total`, into parts of equal work.
-
-    A NULL order stands for 0, 1, 2...
-    """
-    cdef Index position = 0
-    cdef double work = 0
-    cdef int part
-    for part in range(parts):
-        while position < count and work * parts < total * part:
-            work += column_work(columns + (order[position] if order else position))
-            position += 1
-        cuts[part] = position
-    cuts[parts] = count

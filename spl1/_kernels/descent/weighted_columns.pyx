@@ -216,7 +216,15 @@ cdef class ColumnsJob(Job):
         self.columns = design.columns
         split.parts = parts
         split.work = design.work
-        split_columns(design.columns, NULL, design.count, design.work, split.cuts, parts)
+        cdef Index j = 0
+        cdef double work = 0
+        cdef int part
+        for part in range(parts):
+            while j < design.count and work * parts < design.work * part:
+                work += column_work(design.columns + j)
+                j += 1
+            split.cuts[part] = j
+        split.cuts[parts] = design.count
         return self.execute(&split)
 
     cdef inline Segment segment(self, Index j) noexcept nogil:
@@ -280,6 +288,16 @@ cdef class WeightedColumns:
         self.n_rows = len(sqrt_weights)
         for j in range(self.count):
             self.work += column_work(self.columns + j)
+
+    def costs(self):
+        """Each column's work, and whether it is sparse."""
+        cdef double[::1] works = np.empty(self.count)
+        cdef unsigned char[::1] sparse = np.empty(self.count, np.uint8)
+        cdef Index j
+        for j in range(self.count):
+            works[j] = column_work(self.columns + j)
+            sparse[j] = self.columns[j].rows != NULL
+        return works.base, sparse.base
 
     def take(self, places):
         """The matrix of these columns, which may repeat. It shares their entries."""

@@ -192,9 +192,9 @@ def _method(
     if separable and isinstance(residual, GramResidual):
         return GramDescent(hessian.size), residual
     if separable and isinstance(residual, ColumnResidual):
-        sweeper = sweeper or CoordinateDescent(residual.design)
+        sweeper = sweeper or CoordinateDescent(residual)
     elif isinstance(penalty, GroupPenalty) and residual is not None:
-        sweeper = sweeper or GroupDescent(penalty.kernel, residual.diagonal)
+        sweeper = sweeper or GroupDescent(penalty.kernel, residual)
     else:
         sweeper = sweeper or ProximalGradient(hessian, penalty, gradient, start)
         return sweeper, ProductResidual(hessian.matvec, hessian.size)
