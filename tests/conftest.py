@@ -1,10 +1,13 @@
 import gc
 import sys
 import types
+from contextlib import contextmanager
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from spl1._kernels.runtime import threads
+from spl1._runtime.threads import usable_cores
 from spl1.solvers._registry import SOLVERS
 
 
@@ -36,6 +39,25 @@ def threaded():
     earlier = threads.set_threshold(1)
     yield
     threads.set_threshold(earlier)
+
+
+@pytest.fixture
+def split_for(monkeypatch):
+    """A context in which work is split as for so many cores. One thread runs all the parts."""
+    set_limits = threads.set_limits
+
+    @contextmanager
+    def context(cores):
+        with monkeypatch.context() as patch, threadpool_limits(cores, "openmp"):
+            patch.setattr(threads, "set_limits", lambda *_: set_limits(cores, 1))
+            set_limits(cores, 1)
+            try:
+                assert threads.thread_count() == cores
+                yield
+            finally:
+                set_limits(usable_cores(), usable_cores())
+
+    return context
 
 
 @pytest.fixture

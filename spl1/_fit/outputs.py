@@ -35,6 +35,9 @@ from spl1._validation import arguments as check
 
 # A product with X takes this many vectors at a time, which also amortises the Python well.
 BATCH = 24
+# Batching gains about four times, so with many cores some go without a batch of their own. They
+# serve as the batches' threads instead.
+FEWEST_IN_BATCH = 8
 # A batch's tables have at most this many entries, unless one target alone has more.
 LARGEST_TABLE = 2**21
 
@@ -84,7 +87,7 @@ class Outputs:
         if self.counts is None or self.batch_size is None:
             return [varying] if len(varying) else []
         share = math.ceil(len(varying) / (self.workers or thread_count()))
-        size = max(min(self.batch_size, share), 1) if together else 1
+        size = max(min(self.batch_size, max(share, FEWEST_IN_BATCH)), 1) if together else 1
         # Targets with about as many nonzeros take about as many steps. The slowest go first.
         order = varying[np.argsort(-self.counts[varying], kind="stable")]
         return [np.sort(order[first : first + size]) for first in range(0, len(order), size)]

@@ -8,7 +8,7 @@ from spl1._hessians.base import KnownGram, WeightedHessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent import weighted_columns
 from spl1._kernels.runtime.arrays import within_ratio
-from spl1._kernels.runtime.indices import places
+from spl1._kernels.runtime.indices import places, union
 from spl1._matrix.base import Matrix
 from spl1._runtime.typing import NO_COLUMNS, Columns, Vector
 
@@ -64,8 +64,9 @@ class WeightedDesign:
         if not self.total or sqrt_weights[self.sqrt_weights == 0].any():
             return False
         kept = np.flatnonzero(places(columns, self.columns) >= 0)
-        self.columns = self.columns[kept]
-        self.table = self.table.take(kept)
+        if len(kept) < len(self.columns):
+            self.columns = self.columns[kept]
+            self.table = self.table.take(kept)
         stored = weighted_columns.WeightedColumns(
             self.table.view(weighted_columns.COLUMN), self.sqrt_weights, self.memory
         )
@@ -79,11 +80,15 @@ class WeightedDesign:
     def take(self, columns: Columns) -> weighted_columns.WeightedColumns:
         """These columns of A. Only those that are new are read from X."""
         if len(new := columns[places(self.columns, columns) < 0]):
-            merged = np.concatenate([self.columns, new])
-            order = merged.argsort(kind="stable")
-            self.table = np.concatenate([self.table, self._pack(new)]).take(order)
-            self.columns = merged[order]
-        table = self.table.take(places(self.columns, columns)).view(weighted_columns.COLUMN)
+            merged = union(self.columns, new)
+            table = np.empty(len(merged), weighted_columns.RECORD)
+            table.put(places(merged, self.columns), self.table)
+            table.put(places(merged, new), self._pack(new))
+            self.columns, self.table = merged, table
+        table = self.table
+        if len(columns) < len(table):
+            table = table.take(places(self.columns, columns))
+        table = table.view(weighted_columns.COLUMN)
         return weighted_columns.WeightedColumns(table, self.sqrt_weights, self.memory)
 
     def hessian(self, columns: Columns, exponential: bool = False) -> WeightedHessian:

@@ -56,10 +56,9 @@ def next_stretch(
     grown = nonzeros[-1] >= 1.2 * nonzeros[best] + 3
     grown |= learnt and nonzeros[-1] >= MANY_NONZEROS and norms[-1] >= 1.1 * norms[best]
     depth = STEP ** (len(means) - 1)
-    if len(means) < DEFAULT_COUNT:
-        if since >= patience and grown and learnt and _clearly_above(scores[best], scores[-1]):
-            return 0
-    else:
+    if since >= patience and grown and learnt and _clearly_above(scores[best], scores[-1]):
+        return 0
+    if len(means) >= DEFAULT_COUNT:
         recent_gain = means[best] - np.nanmax(means[:-PLATEAU_LENGTH])
         scale = means[best] - means[0]
         if regression:  # the loss of separable classes would fall in proportion for ever

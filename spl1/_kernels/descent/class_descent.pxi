@@ -18,7 +18,9 @@ cdef extern from "descent/coordinate_newton.h" nogil:
 cdef enum:
     BLOCK_ROWS = 512  # whose sums over the classes stay in the cache
     NEARBY = 3  # waves
-    FEWEST_WAVES = 4  # with fewer, too many of the classes that compete for a row step at once
+    # Two given classes share a wave in at most one epoch of this many. At one in five, fits to text
+    # took nine times the epochs.
+    EPOCHS_APART = 15
 
 
 cdef enum Stage:
@@ -53,7 +55,7 @@ cdef class ClassDescent(TargetDescent):
         cdef Split split
         cdef Index size, count = len(self.classes), n = self.z.shape[1]
         cdef double work = ENTRY_COST * (self.design.work / count + n)  # of one class
-        self.wave_size = max(min(parts_for(work * count), count // FEWEST_WAVES), 1)
+        self.wave_size = min(parts_for(work * count), 1 + (count - 1) // EPOCHS_APART)
         if parts_for(work * self.wave_size) < self.wave_size:
             self.wave_size = 1
         self.shuffle()

@@ -58,6 +58,8 @@ cdef struct Storage:
 cdef class MajorAxisView:
     cdef Storage storage
     cdef readonly tuple arrays  # keeps the memory alive
+    cdef object rises  # whether every line's indices do, once that has been asked
+    cdef bint is_sorted(self) except -1
 
 
 cdef class MajorAxisJob(Job):
@@ -75,6 +77,7 @@ cdef class Accumulator(Job):
     cdef double* pointers[MAX_PARTS]
     cdef bint cleared[MAX_PARTS]
     cdef double* of(self, int part) noexcept nogil
+    cdef clear(self)
     cdef total(self)
 
 
@@ -115,9 +118,9 @@ cdef inline Line chosen_line(MajorAxisJob job, Index item) noexcept nogil:
 
 
 cdef inline Line line_segment(Line line, Segment segment) noexcept nogil:
-    """A segment of a sparse line."""
     line.values = <char*> line.values + segment.start * (4 if line.kind & SINGLE else 8)
-    line.indices = <char*> line.indices + segment.start * (8 if line.kind & INDEX64 else 4)
+    if not line.kind & DENSE:
+        line.indices = <char*> line.indices + segment.start * (8 if line.kind & INDEX64 else 4)
     line.length = segment.length
     return line
 
@@ -170,6 +173,17 @@ cdef inline Index index_at(Line line, Index entry) noexcept nogil:
     if line.kind & INDEX64:
         return (<const int64_t*> line.indices)[entry]
     return (<const int32_t*> line.indices)[entry]
+
+
+cdef inline Index entries_before(Line line, Index index) noexcept nogil:
+    """How many of a sorted line's entries have a smaller index."""
+    cdef Index low = 0, high = line.length
+    while low < high:
+        if index_at(line, (low + high) // 2) < index:
+            low = (low + high) // 2 + 1
+        else:
+            high = (low + high) // 2
+    return low
 
 
 cdef inline double line_dot(Line x, const double* vector) noexcept nogil:

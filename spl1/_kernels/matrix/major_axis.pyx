@@ -19,6 +19,9 @@ from spl1._kernels.runtime.arrays import fault_in
 cdef Index LINE_COST = 12
 # A dense entry needs no index and goes through vector instructions.
 cdef double DENSE_COST = 0.3
+# A line is cut into ranges only if each gets this many entries, to pay for searching for its ends.
+cdef double LEAST_RANGE = 64
+cdef Index SAMPLED_INDICES = 4096  # from which the ranges' ends are chosen
 
 
 cdef class MajorAxisView:
@@ -58,6 +61,16 @@ cdef class MajorAxisView:
     def equal_values(self):
         return self.storage.equal_values
 
+    cdef bint is_sorted(self) except -1:
+        if self.storage.has_sorted_indices or self.storage.kind & DENSE:
+            return True
+        if self.rises is None:
+            job = SortingCheck(self)
+            job.cut(accumulates=False)
+            job.execute(&job.split)
+            self.rises = not job.found_invalid()
+        return self.rises
+
     def major_dot(self, const double[::1] vector, const Index[::1] chosen=None):
         """lines[chosen] @ vector"""
         return DotJob(self, chosen).compute(vector, absolute=False)
@@ -68,11 +81,11 @@ cdef class MajorAxisView:
 
     def major_axpy(self, const double[::1] factors, const Index[::1] chosen=None):
         """factors @ lines[chosen]"""
-        return AxpyJob(self, chosen).compute(factors, absolute=False)
+        return AxpyJob(self, chosen).compute(self, factors, absolute=False)
 
     def major_abs_axpy(self, const double[::1] factors, const Index[::1] chosen=None):
         """factors @ abs(lines[chosen])"""
-        return AxpyJob(self, chosen).compute(factors, absolute=True)
+        return AxpyJob(self, chosen).compute(self, factors, absolute=True)
 
     def moments(self, const double[::1] weights, double total, const Index[::1] chosen=None):
         """Each chosen line's weighted mean, and its weighted sum of squares about that mean.
@@ -219,19 +232,57 @@ cdef class MomentsJob(MajorAxisJob):
 
 @cython.final
 cdef class AxpyJob(MajorAxisJob):
+    """Parts may divide the lines, and then each needs a sum of its own. Or they may divide the
+    indices into ranges, if the lines are long and sorted. Item r * count + k is line k on range r.
+    """
+
     cdef const double* factors
     cdef Accumulator sums
     cdef bint absolute
+    cdef bint by_ranges
+    cdef Index[::1] ends  # of the ranges
 
-    cdef compute(self, const double[::1] factors, bint absolute):
+    cdef compute(self, MajorAxisView lines, const double[::1] factors, bint absolute):
         if not self.count or not self.storage.width:
             return np.zeros(self.storage.width)
         self.cut(accumulates=True, vector_bytes=8)
         self.factors = &factors[0]
         self.absolute = absolute
         self.sums = Accumulator(self.split.parts, self.storage.width)
+        cdef int wanted = parts_for(self.split.work) // self.split.parts
+        cdef int ranges = <int> min(wanted, self.split.work / (LEAST_RANGE * self.count))
+        if ranges > 1 and lines.is_sorted():
+            self.cut_into_ranges(lines, ranges)
         self.execute(&self.split)
         return self.sums.total()
+
+    cdef cut_into_ranges(self, MajorAxisView lines, int ranges):
+        """Repeat the split of the lines for each of these ranges, which have equal entries."""
+        cdef int part, copies = self.split.parts
+        ends = np.arange(ranges + 1) * self.storage.width // ranges
+        if not self.storage.kind & DENSE:
+            indices = lines.arrays[1][:self.storage.entries]
+            sample = np.sort(indices[::1 + self.storage.entries // SAMPLED_INDICES])
+            ends[1:ranges] = sample[np.arange(1, ranges) * len(sample) // ranges]
+        self.ends = ends
+        self.by_ranges = True
+        self.row_block.bits = 0
+        self.split.parts *= ranges
+        for part in range(copies + 1, self.split.parts + 1):
+            self.split.cuts[part] = self.split.cuts[part - copies] + self.count
+        self.sums.clear()
+
+    cdef void add_on_range(self, int part, Index first, Index last) noexcept nogil:
+        cdef double* out = self.sums.of(part % self.sums.parts)
+        cdef Index item, start, number = part // self.sums.parts
+        cdef Index low = self.ends[number], high = self.ends[number + 1]
+        cdef Line line
+        for item in range(first - number * self.count, last - number * self.count):
+            if self.factors[item] != 0:
+                line = chosen_line(self, item)
+                start = entries_before(line, low)
+                line = line_segment(line, Segment(start, entries_before(line, high) - start))
+                self.add(line, self.factors[item], out + (low if line.kind & DENSE else 0))
 
     cdef inline void add(self, Line x, double factor, double* out) noexcept nogil:
         if self.absolute:
@@ -240,6 +291,9 @@ cdef class AxpyJob(MajorAxisJob):
             line_add(x, factor, out)
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        if self.by_ranges:
+            self.add_on_range(part, first, last)
+            return
         cdef double* out = self.sums.of(part)
         cdef QueuedSegment queue[QUEUE_LENGTH]
         cdef Index item, k
@@ -272,8 +326,19 @@ cdef class Accumulator(Job):
             self.cleared[part] = True
         return self.pointers[part]
 
+    cdef clear(self):
+        """Clear every copy now, for a job in which several parts share one."""
+        cdef int part
+        self.execute_evenly(self.length, 0.5 * self.length * self.parts)
+        for part in range(self.parts):
+            self.cleared[part] = True
+
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef int other
+        if not self.cleared[0]:
+            for other in range(self.parts):
+                memset(self.pointers[other] + first, 0, (last - first) * sizeof(double))
+            return
         for other in range(1, self.parts):
             axpy_dd(last - first, 1, self.pointers[other] + first, self.pointers[0] + first)
 

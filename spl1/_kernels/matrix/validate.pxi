@@ -52,6 +52,18 @@ def validate_columns(MajorAxisView columns, const double[::1] vector):
     return None if job.found_invalid() else (products, norms)
 
 
+cdef class SortingCheck(ValidationJob):
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index item, entry
+        cdef Line line
+        cdef bint falls = False
+        for item in range(first, last):
+            line = chosen_line(self, item)
+            for entry in range(1, line.length):
+                falls |= index_at(line, entry) < index_at(line, entry - 1)
+        self.invalid[part] |= falls
+
+
 cdef class RowValidation(ValidationJob):
     cdef Accumulator sums
 

@@ -81,8 +81,9 @@ cdef double change_of(
 ) noexcept:
     cdef double total = 0
     cdef Index j
-    for j in range(first, last):
-        total += term_change(term_at(terms, j), old[j] if old else 0, new[j])
+    with nogil:
+        for j in range(first, last):
+            total += term_change(term_at(terms, j), old[j] if old else 0, new[j])
     return total
 
 
@@ -93,16 +94,17 @@ cdef (double, double) rescaling_of(
     cdef bint distant
     cdef Term term
     cdef Index j
-    for j in range(first, last):
-        term = term_at(terms, j)
-        size = fabs(gradient[j])
-        bound = term.upper if gradient[j] < 0 else term.lower  # the one that w is pushed towards
-        allowed = term.l1 + term.ridge * fabs(w[j])
-        if size * feasible > term.l1 and term.ridge == 0 and isinf(bound):
-            feasible = term.l1 / size
-        distant = isinf(bound) or (allowed > 0 and fabs(bound - w[j]) > fabs(w[j]))
-        if size * balanced > allowed and distant:
-            balanced = allowed / size
+    with nogil:
+        for j in range(first, last):
+            term = term_at(terms, j)
+            size = fabs(gradient[j])
+            bound = term.upper if gradient[j] < 0 else term.lower  # which w is pushed towards
+            allowed = term.l1 + term.ridge * fabs(w[j])
+            if size * feasible > term.l1 and term.ridge == 0 and isinf(bound):
+                feasible = term.l1 / size
+            distant = isinf(bound) or (allowed > 0 and fabs(bound - w[j]) > fabs(w[j]))
+            if size * balanced > allowed and distant:
+                balanced = allowed / size
     return feasible, balanced
 
 
@@ -117,11 +119,12 @@ cdef double gap_of(
     cdef double total = 0, g, v
     cdef Term term
     cdef Index j
-    for j in range(first, last):
-        term = term_at(terms, j)
-        g = scale * gradient[j]
-        v = term.upper if g < 0 else term.lower
-        if term.ridge > 0 or isinf(v) or fabs(g) <= term.l1 * (1 + 1e-15):
-            v = min(max(term_minimiser(term, 0, g, 0), term.lower), term.upper)
-        total += term_change(term, v, w[j]) + g * (w[j] - v)
+    with nogil:
+        for j in range(first, last):
+            term = term_at(terms, j)
+            g = scale * gradient[j]
+            v = term.upper if g < 0 else term.lower
+            if term.ridge > 0 or isinf(v) or fabs(g) <= term.l1 * (1 + 1e-15):
+                v = min(max(term_minimiser(term, 0, g, 0), term.lower), term.upper)
+            total += term_change(term, v, w[j]) + g * (w[j] - v)
     return total

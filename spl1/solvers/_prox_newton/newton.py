@@ -116,7 +116,9 @@ class Newton:
         stats: InnerSolverStats,
     ) -> Move:
         entry_sizes = hessian.self_concordance
-        copies = find_copies(working, hessian) if routes.taken("merged_copies") else None
+        # A ridge shares a coefficient among copies by itself, so there merging only saves epochs.
+        pays = not working.penalty.ridge or stats.epochs >= tuning.FEWEST_EPOCHS_EXPECTED
+        copies = find_copies(working, hessian) if routes.taken("merged_copies", pays) else None
         if copies:
             self.counts["merged_copies"] += len(copies.sets) - len(copies.kept)
             hessian = hessian.on(copies.kept)

@@ -25,6 +25,7 @@ Johnson and Guestrin (2015). Blitz: a principled meta-algorithm for scaling spar
     (Working sets under a duality gap.)
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +37,6 @@ from spl1._problem.duality_gap import certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._runtime import routes
-from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns
 from spl1.solvers._base import FEATURES, Guesses, Run, Solver, Step
 from spl1.solvers._prox_newton import tuning
@@ -84,24 +84,24 @@ def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> It
     if CoordinateNewton.suits(problem) and routes.taken("coordinate_newton"):
         methods.insert(0, CoordinateNewton(problem, run, counts))
     point = start
-    near_the_end = False
+    last_objective = math.inf
+    last_size = 0
     for method in methods:
         while not method.finished:
-            unfinished = run.unfinished(certify(problem, point).errors, point is start)
-            kkt = problem.kkt_check(point)
-            working, complete = working_set(problem, kkt, unfinished, method.fewest_entering)
-            if (
-                complete
-                and near_the_end
-                and problem.takes_proposals
-                and routes.taken("within_reach")
-            ):
+            certificate = certify(problem, point)
+            unfinished = run.unfinished(certificate.errors, point is start)
+            fewest = method.fewest_entering
+            if len(point.support) > tuning.NEARLY_ALL * last_size > 0:
+                fewest = tuning.GROWTH_IF_ALL_STAY * last_size // np.size(unfinished)
+            working, complete = working_set(problem, problem.kkt_check(point), unfinished, fewest)
+            last_size = 0 if complete else len(working.columns)
+            gain = last_objective - certificate.objective
+            if complete and gain < tuning.LAST_BUT_ONE_DECREASE * abs(certificate.objective):
                 working = within_reach(problem, point, working)
+            last_objective = certificate.objective
             move = method.move(point, working, complete, unfinished, point is start)
             if (moved := line_search(point, working, move.target, move.shifts)) is None:
                 break
-            before, after = (total(problem.objective(each)) for each in (point, moved))
-            near_the_end = before - after < tuning.LAST_BUT_ONE_DECREASE * abs(after)
             point = moved
             tallies = {"working_set": len(working.columns), **+counts}
             yield Step(point, tallies, dual=move.proposal(problem, point, run))

@@ -20,6 +20,9 @@ CONTINUATION_TOL = 0.3
 FEWEST_ENTERING = 2000
 GROWTH = 3
 ROWS_PER_ENTERING = 100
+# Under a ridge, nearly all the columns that enter may stay. The working set then grows faster.
+NEARLY_ALL = 0.97
+GROWTH_IF_ALL_STAY = 15
 REACH = 3  # standard deviations, by which a step may change a slope
 # A step is unlikely to be the last if the one before gained more than this share of the objective.
 LAST_BUT_ONE_DECREASE = 0.05

@@ -6,6 +6,7 @@ from spl1._kernels.runtime.indices import lookup, places, union
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import NEARLY, KKTCheck, Problem
 from spl1._problem.smooth import Point
+from spl1._runtime import routes
 from spl1._runtime.scalars import every, total
 from spl1._runtime.typing import PerTarget
 from spl1.solvers._prox_newton import tuning
@@ -48,8 +49,10 @@ def within_reach(problem: Problem, point: Point, working: KKTCheck) -> KKTCheck:
     that is missed would spoil the certificate of a step that could have been the last.
     """
     penalty, smooth = problem.penalty, problem.smooth
+    if not (isinstance(penalty, SeparablePenalty) and problem.takes_proposals):
+        return working
     columns, gradient = point.dual.known_gradient()
-    if not (isinstance(penalty, SeparablePenalty) and len(columns) and len(point.support)):
+    if not (len(columns) and len(point.support) and routes.taken("within_reach")):
         return working
     errors = working.penalty.subgradient(working.w, working.gradient)
     norms = smooth.norms_of(working.columns)
