@@ -93,12 +93,13 @@ class OBA(Solver):
         safeguard = Safeguard(self.safeguard_cutoff)
         point = start
         damping = self.damping
+        cautious = False
         counts: Counter[str] = Counter()
         while True:
             kkt = problem.kkt_check(point)  # 3
             face, released, unsure = select(kkt, quota)  # 4 to 7
             hessian = hessians.at(point, kkt.columns[face])  # 8
-            model = OrthantModel(kkt, face, hessian, damping)
+            model = OrthantModel(kkt, face, hessian, damping, cautious)
             if not model.subgradient.any():
                 return
             direction, corrections = corrective_cycle(model, self.cg_tol, run)  # 9 to 15
@@ -114,6 +115,7 @@ class OBA(Solver):
                 return
             point = moved
 
+            cautious |= safeguard.overshoot > 0
             halvings = backtracks + safeguard.overshoot
             damping = max(model.next_damping(direction, halvings), self.damping)
             hessians.last_products = model.products

@@ -13,6 +13,7 @@ from spl1._problem.newton_step import MOST_FORFEITED
 from spl1._problem.problem import KKTCheck
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._base import Run
+from spl1.solvers._prox_newton.tuning import TRUST_RADIUS
 
 MOST_CG_STEPS = 1000
 DAMPING_DECAY = 5
@@ -20,6 +21,10 @@ DAMPING_DECAY = 5
 
 class OrthantModel:
     """The quadratic model of the objective on the variables that may move.
+
+    A rare column whose rows are all well fitted has almost no curvature, so its step is vast, and
+    no multiple of the diagonal can restrain it. A `cautious` model damps each column in proportion
+    to its subgradient too, which bounds its step and vanishes at the optimum.
 
     Attributes
     ----------
@@ -29,7 +34,9 @@ class OrthantModel:
     products : how many have been taken with the Hessian.
     """
 
-    def __init__(self, kkt: KKTCheck, face: Columns, hessian: Hessian, damping: float) -> None:
+    def __init__(
+        self, kkt: KKTCheck, face: Columns, hessian: Hessian, damping: float, cautious: bool = False
+    ) -> None:
         penalty = kkt.penalty.on(face)
         assert isinstance(penalty, SeparablePenalty)
         self.w = kkt.w[face]
@@ -45,6 +52,9 @@ class OrthantModel:
         if diagonal is None:
             diagonal = np.full(len(face), self._curvature_along(self.subgradient))
         self.shift = orthant.curvature + damping * diagonal
+        if cautious and (sizes := hessian.self_concordance) is not None:
+            radius = np.maximum(TRUST_RADIUS, sizes * np.abs(self.w))
+            self.shift = self.shift + sizes * np.abs(self.subgradient) / radius
         self.diagonal = diagonal + self.shift
 
     def matvec(self, vector: Vector) -> Vector:

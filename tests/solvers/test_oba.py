@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from reference import LOSSES, Reference, random_data, set_up
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
+from sklearn.preprocessing import OneHotEncoder
 
 import spl1
 from spl1._hessians.base import DenseHessian
@@ -342,3 +343,15 @@ def test_hessp_is_called_only_once_the_bfgs_model_is_slow(condition, needed):
     )
     assert (len(calls) > 1) == needed  # the first only checks it
     assert fit.n_iter < 200
+
+
+def test_rare_columns_with_no_curvature_do_not_stall_it():
+    """One-hot fields with a rare class: the first step saturates the rows of some rare levels."""
+    rng = np.random.default_rng(0)
+    codes = (3000 ** rng.random((10_000, 3))).astype(int)
+    X = OneHotEncoder().fit_transform(codes)
+    y = rng.random(len(codes)) < np.where(codes[:, 0] % 40 == 39, 0.7, 0.01)
+    alpha = 0.01 * spl1.alpha_max(X, y, loss="logistic")
+    fit = spl1.solve(X, y, alpha, loss="logistic", solver="oba", max_iter=60)
+    assert fit.history[-1].counts["safeguards"] > 0
+    assert fit.converged
