@@ -36,7 +36,7 @@ CASES = {
     "extrapolation": [WORDS_PATH, WIDE],
     "batches": [BIBTEX],
     "screening": [Case("bigrams", "logistic", 0.01), WORDS_PATH],
-    "headroom": [Case("bigrams", "logistic", 0.01, 100)],
+    "headroom": [Case("bibtex", "logistic", 0.02, 30)],
     "repair": [ADULT, COUNTS],
     "continuation": [Case("wide", "squared", 1e-4)],
     "coordinate_newton": [BIBTEX],
