@@ -6,7 +6,7 @@ from importlib import import_module
 SCRIPTS = {
     "races": ["race", "publish"],
     "papers": ["solvers", "wright", "lopes", "fountoulakis", "keskar", "hard"],
-    "scale": ["rows", "labels", "reader", "cluster"],
+    "scale": ["rows", "labels", "reader", "cluster", "threads"],
 }
 
 if __name__ == "__main__":

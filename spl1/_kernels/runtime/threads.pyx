@@ -62,6 +62,8 @@ cdef double work_per_chunk = 5e6
 cdef Index row_block_bytes = 1 << 23
 cdef int max_partitions = MAX_PARTS
 cdef int max_num_threads = MAX_PARTS
+cdef int projected_cores = 0
+cdef double projected_saving = 0
 
 # Contention back-off. A parallel region ends with its slowest thread, so if another process takes
 # one of the cores, every region stalls for a time slice. `seconds_saved` sums the regions' CPU time
@@ -111,6 +113,18 @@ def share_affinity(bint is_shared):
     """Give the calling thread's OpenMP workers its CPU affinity, or send them back to places."""
     with nogil:
         set_affinity_shared(is_shared)
+
+
+def project_onto(int cores):
+    """Time serial jobs as if on so many cores, or for zero, stop. Return the seconds saved so far.
+
+    For benchmarks.
+    """
+    global projected_cores, projected_saving
+    saving = projected_saving
+    projected_cores = cores
+    projected_saving = 0
+    return saving
 
 
 def set_threshold(double work):
@@ -190,6 +204,8 @@ cdef class Job:
                             run_chunk(self, split, part, chunk, chunks)
                             cpu_seconds += thread_seconds() - cpu_before
                     update_backoff(cpu_seconds, began)
+            elif projected_cores:
+                run_and_project(self, split, chunk, chunks)
             else:
                 with nogil:
                     for part in range(split.parts):
@@ -203,6 +219,20 @@ cdef class Job:
         split_evenly(&split, count, parts_for(work), work)
         self.execute(&split)
         return split.parts
+
+
+cdef void run_and_project(Job job, const Split* split, Index chunk, Index chunks) noexcept:
+    """Run the parts in turn, and count the time that more cores would have saved."""
+    global projected_saving
+    cdef double seconds, total = 0, longest = 0
+    cdef int part, cores = min(projected_cores, parts_for(split.work))
+    for part in range(split.parts):
+        seconds = -omp_get_wtime()
+        run_chunk(job, split, part, chunk, chunks)
+        seconds += omp_get_wtime()
+        total += seconds
+        longest = max(longest, seconds)
+    projected_saving += total - max(longest, total / cores)
 
 
 cdef void update_backoff(double cpu_seconds, double began) noexcept nogil:
