@@ -40,6 +40,7 @@ BATCH = 24
 FEWEST_IN_BATCH = 8
 # A batch's tables have at most this many entries, unless one target alone has more.
 LARGEST_TABLE = 2**21
+SMALL_TABLE = 2**17  # beyond which they have no more entries than X, or they would be the main cost
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -186,7 +187,8 @@ def _of_many_targets(task: Task, rows: Rows, workers: int | None) -> Outputs:
     # One target has one certificate only where the gap is a plain sum over its columns.
     shares = targets.batchable and loss._has_conjugate() and penalty.labels is None
     shares &= penalty.weights is None or bool(penalty.weights.all())
-    batch_size = min(BATCH, LARGEST_TABLE // targets.rows_at_once) if shares else 1
+    table = min(max(task.design.entries or LARGEST_TABLE, SMALL_TABLE), LARGEST_TABLE)
+    batch_size = min(BATCH, table // targets.rows_at_once) if shares else 1
     groups_span = task.many_targets and penalty.labels is not None
     return Outputs(
         task=task,

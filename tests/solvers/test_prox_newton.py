@@ -86,6 +86,15 @@ def test_a_cold_start_on_wide_data_takes_no_more_steps_than_a_path(loss, ratio):
     assert fit.n_iter <= sum(each.n_iter for each in path)
 
 
+def test_a_warm_start_on_wide_data_is_not_thrown_away():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((20, 200)), rng.standard_normal(20)
+    start = np.linalg.lstsq(X, 0.9 * y)[0]
+    fit = spl1.solve(X, y, 1e-5, init=start, fit_intercept=False)
+    assert "continuation_stages" not in fit.history[-1].counts
+    assert spl1.solve(X, y, 1e-5, fit_intercept=False).history[-1].counts["continuation_stages"]
+
+
 @pytest.mark.parametrize("value", [1, 0.25])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array])

@@ -106,6 +106,8 @@ class Newton:
         self.counts["float64_hessians"] += 1
         return point.hessian(working.columns).dense(), False
 
+    # Where unpenalised columns separate the rows, steps can overflow. The line search refuses them.
+    @np.errstate(over="ignore", invalid="ignore")
     def _minimiser(
         self,
         hessian: Hessian,

@@ -27,8 +27,9 @@ Johnson and Guestrin (2015). Blitz: a principled meta-algorithm for scaling spar
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -37,6 +38,7 @@ from spl1._problem.duality_gap import certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._runtime import routes
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns
 from spl1.solvers._base import FEATURES, Guesses, Run, Solver, Step
 from spl1.solvers._prox_newton import tuning
@@ -57,16 +59,7 @@ class ProxNewton(Solver):
 
     def _steps(self, problem: Problem, start: Point, run: Run) -> Iterator[Step]:
         counts: Counter[str] = Counter()
-        point = start
-        rough = replace(run, tol=tuning.CONTINUATION_TOL, on_path=True, solved=[])
-        for alpha in _continuation(problem, start):
-            counts["continuation_stages"] += 1
-            easier = problem.at(alpha)
-            for step in _steps(easier, point, rough, counts):
-                point = step.point
-                yield Step(point, step.counts)
-                if certify(easier, point).error <= rough.tol:
-                    break
+        point = yield from _continued(problem, start, run, counts)
         yield from _steps(problem, point, run, counts)
 
     def _wants_repair(self, problem: Problem, run: Run) -> bool:
@@ -107,8 +100,31 @@ def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> It
             yield Step(point, tallies, dual=move.proposal(problem, point, run))
 
 
+def _continued(
+    problem: Problem, start: Point, run: Run, counts: Counter[str]
+) -> Generator[Step, None, Point]:
+    """Solve roughly at each alpha of `_continuation`, and return the last point.
+
+    Not all of those steps lower the problem's own objective, and only those that do are reported.
+    """
+    point = start
+    least = certify(problem, start).objective
+    rough = replace(run, tol=tuning.CONTINUATION_TOL, on_path=True, solved=[])
+    for alpha in _continuation(problem, start):
+        counts["continuation_stages"] += 1
+        easier = problem.at(alpha)
+        for step in islice(_steps(easier, point, rough, counts), tuning.MOST_STEPS_IN_STAGE):
+            point = step.point
+            if (objective := total(problem.objective(point))) < least or run.expired():
+                least = objective
+                yield Step(point, step.counts)
+            if certify(easier, point).error <= rough.tol:
+                break
+    return point
+
+
 def _continuation(problem: Problem, start: Point) -> list[float]:
-    """Larger alphas to pass through, if the columns that violate by far outnumber the rows.
+    """Larger alphas for a cold start, if the columns that violate by far outnumber the rows.
 
     At a small alpha they would all enter at once and fit the rows exactly. Thinning them out again
     is a linear programme, on which descent is very slow.
@@ -117,6 +133,8 @@ def _continuation(problem: Problem, start: Point) -> list[float]:
     l1, rows = problem.penalty.l1, problem.smooth.n_rows
     if not (0 < rows < len(kkt.columns) and l1 > 0 and routes.taken("continuation")):
         return []
+    if len(np.setdiff1d(start.support, problem.penalty.unpenalised)):
+        return []  # a warm start, which larger alphas would throw away
     ratios = np.sort(kkt.penalty.dual_norm(kkt.gradient)) / l1
     ratio = float(ratios[-1])
     if not tuning.FEWEST_CONTINUED < ratios[-rows - 1] <= ratio < tuning.MOST_CONTINUED:
