@@ -113,6 +113,7 @@ def _loss_gap(dual: LossDual, scale: PerTarget) -> tuple[PerTarget, PerTarget]:
     return scale, gap
 
 
+@np.errstate(over="ignore", invalid="ignore")  # where they separate the rows: the gap is then void
 def _gap_with_unpenalised(
     problem: Problem, point: Point, dual: LossDual, objective: float
 ) -> float:

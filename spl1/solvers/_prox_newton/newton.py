@@ -52,18 +52,23 @@ class Move(NamedTuple):
 
 
 class Newton:
-    """One fit's steps. `counts` are its tallies for the history."""
+    """One fit's steps. `counts` are its tallies for the history.
+
+    `careful` steps start from no guess, and have a Hessian in float64 if they can afford one.
+    """
 
     fewest_entering = None
     finished = False
 
-    def __init__(self, problem: Problem, run: Run, counts: Counter[str]) -> None:
+    def __init__(self, problem: Problem, run: Run, counts: Counter[str], careful: bool) -> None:
+        self.careful = careful
         self.problem = problem
         self.run = run
         self.counts = counts
         self.stats = run.workspace.get(InnerSolverStats) or run.workspace.keep(InnerSolverStats())
         self.previous: Certificate | None = None
-        self.taken = self.misses = 0
+        self.taken = tuning.STEPS_IN_FLOAT32 if careful else 0
+        self.misses = 0
         self.aimed_at_gap = False
 
     def move(
@@ -83,7 +88,7 @@ class Newton:
         hessian, of_rows = self._hessian(point, working)
         self.previous = certificate
         self.taken += 1
-        guess = _extrapolated(problem, point, working, run) if first else None
+        guess = _extrapolated(problem, point, working, run) if first and not self.careful else None
         if working.penalty.targets.separate:
             return Move(self._minimiser_of_each(hessian, working, aim))
         proposes = of_rows and problem.takes_proposals and problem.smooth.has_model_duals

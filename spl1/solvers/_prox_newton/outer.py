@@ -73,7 +73,10 @@ class ProxNewton(Solver):
 
 
 def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> Iterator[Step]:
-    methods: list[CoordinateNewton | Newton] = [Newton(problem, run, counts)]
+    """Each method goes on from where the one before it has finished, or can find no descent."""
+    methods: list[CoordinateNewton | Newton] = [
+        Newton(problem, run, counts, careful) for careful in (False, True)
+    ]
     if CoordinateNewton.suits(problem) and routes.taken("coordinate_newton"):
         methods.insert(0, CoordinateNewton(problem, run, counts))
     point = start
