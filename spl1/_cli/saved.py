@@ -147,7 +147,10 @@ def _score_file(model: Model, data: Dataset, predictions: Any) -> None:
 def _score(model: Model, y: NDArray[Any] | None, predictions: Any) -> None:
     """One label for each row is no measure of many targets, or of survival."""
     assert model.family is not None
-    if y is None or model.many_targets or model.family.gives_survival:
+    if y is None:
+        return
+    if model.many_targets or model.family.gives_survival:
+        say("score", "none, since this model's y has several columns", sys.stderr)
         return
     if (classes := model.classes) is not None:
         known = set(classes.tolist())

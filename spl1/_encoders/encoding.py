@@ -35,6 +35,10 @@ class Encoding:
 
     def transform(self, X: object) -> sp.csr_array:
         """Columns are found by name, and only those that the parts read must be there."""
+        if self.columns is not None and (isinstance(X, np.ndarray) or sp.issparse(X)):
+            raise ValueError(
+                "X must be a table, as it was in the fit, since its columns are found by name"
+            )
         table = Table(X)
         if table.is_documents != (self.columns is None):
             expected = "a list of strings" if self.columns is None else "a table"

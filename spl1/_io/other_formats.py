@@ -4,6 +4,9 @@ import re
 
 EXPECTED = "LIBSVM format is expected (a row is 'label index:value index:value ...')"
 ARCHIVE = "zip, tar, Zstandard and 7z archives must be unpacked first"
+TABLE_COMMANDS = (
+    " For a table that has a header, give --target to 'spl1 fit', or --table to 'spl1 predict'."
+)
 
 # How each format starts, its name, and what loads it. A zip file names its first member at byte 30.
 SIGNATURES = [
@@ -91,8 +94,7 @@ def _is_table_row(line: bytes, separator: bytes | None) -> bool:
 
 def advice(name: str, loader: str) -> str:
     """The error for a file that looks like `name`, which `loader` reads."""
-    is_table = re.search("CSV|TSV|Parquet|holds text", name)
-    command = " 'spl1 fit' reads a table that has a header, given --target." if is_table else ""
+    command = TABLE_COMMANDS if re.search("CSV|TSV|Parquet|holds text", name) else ""
     return (
         f"{EXPECTED}, but this looks like {name}.{command} "
         f"In Python, load it with {loader}, then pass X "

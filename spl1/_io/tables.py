@@ -85,7 +85,10 @@ def _cells(blocks: Iterator[bytes], needed: Collection[str]) -> pa.Table:
             cells = pa.table(rows)
             query = "SELECT line, error_message FROM reject_errors ORDER BY line LIMIT 1"
             if rejected := database.execute(query).fetchone():
-                raise MalformedLine(titles + rejected[0], rejected[1])
+                line, cause = rejected
+                if "not utf-8" in cause.lower():
+                    cause = 'the text is not UTF-8: save the table so, in Excel as "CSV UTF-8"'
+                raise MalformedLine(titles + line, cause)
         except duckdb.Error as error:
             cause = str(error).replace(f' "{copy}"', "").partition("\n")[0]
             expected = f"UTF-8, balanced quotes and rows of at most {MAX_ROW_BYTES:,} bytes"

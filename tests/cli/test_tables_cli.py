@@ -74,6 +74,18 @@ def test_a_regression_is_that_of_python(fit, command_line, monkeypatch, options,
     assert_allclose(np.array(printed.split(), float), right.predict(table), rtol=1e-4)
 
 
+def test_predict_says_why_a_survival_model_gets_no_score(fit, command_line):
+    fit("--target time --event died --alpha 0.1")
+    assert "several columns" in command_line("predict model train.csv --target time").err
+
+
+def test_predict_names_the_flag_that_reads_a_table(command_line):
+    spl1.save(spl1.Lasso().fit(X[["age"]], Z), "model")
+    TABLE.to_csv("new.csv", index=False)
+    assert "--table" in command_line("predict model new.csv", 1).err
+    assert len(command_line("predict model new.csv --table").out.split()) == len(X)
+
+
 def test_classes_are_written_as_csv_scored_and_shown(fit, command_line):
     assert "multinomial, since the labels are 3 strings" in fit("--target kind --alphas 3").out
     model = spl1.load("model")

@@ -11,6 +11,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -248,6 +249,12 @@ def test_damaged_plain_data_is_refused(learnt, wrong):
                 Encoding.from_plain(plain | {"parts": [part | {field: wrong}]})
     with pytest.raises(ValueError, match="malformed"):
         Encoding.from_plain(plain | {"columns": wrong})
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_a_matrix_in_place_of_the_table_is_refused(learnt, container):
+    with pytest.raises(ValueError, match="found by name"):
+        learnt[0].transform(container(np.eye(3)))
 
 
 def test_only_text_needs_the_extra_and_nothing_needs_scikit_learn(tmp_path):

@@ -87,7 +87,7 @@ def test_a_nameless_index_is_no_feature(read):
         ("Title\nx,y\n1,2\n3\n5,6\n", "line 4: "),
         ("x,y\n1,2\n3,4\n5,6,7\n", "line 4: "),
         ('x,y\n"a,1\nb,2\n', "quote"),
-        ("x,y\né,1\n".encode("cp1252"), "(?i)utf-8"),
+        ("x,y\né,1\n".encode("cp1252"), "line 2: .*save the table so"),
         ('x,y\n12,1\n"1,234",2\n', "'x', row 2: '1,234' may have a decimal mark or grouped"),
         ("x;y\n1.234;0,5\n", "'1.234' may have"),
         ("x;y\n1;1,5\n2;1.234,5\n", "'y', row 2: '1.234,5' is no plain number"),
