@@ -26,6 +26,9 @@ ADULT = Case("adult", "logistic", 0.0001)
 CLAIMS = Case("claims", "poisson exposed", 0.001, 50)
 WIDE = Case("wide", "squared", 0.01, 100)
 BIBTEX = Case("bibtex", "logistic", 0.01)
+BIGRAMS = Case("bigrams", "logistic", 0.003)
+CROSSES = Case("crosses", "logistic", 0.007)
+WINDOWS = Case("windows", "logistic", 0.0001)
 UNREGULARISED = Case("cancer", "logistic", 1e-7)
 
 CASES = {
@@ -40,18 +43,18 @@ CASES = {
     "repair": [ADULT, COUNTS],
     "continuation": [Case("wide", "squared", 1e-4)],
     "coordinate_newton": [BIBTEX],
-    "within_reach": [WORDS, COUNTS],
-    "expansion": [WORDS, COUNTS],
+    "within_reach": [CROSSES, BIGRAMS],
+    "expansion": [BIGRAMS],
     "doubling": [Case("cancer", "huber", 1e-4), UNREGULARISED],
     "kept_hessian": [CLAIMS, Case("adult", "logistic", 0.001, 100)],
     "dense_hessian": [ADULT, UNREGULARISED],
     "float64_hessian": [UNREGULARISED],
-    "merged_copies": [Case("dorothea", "logistic", 0.02), Case("bigrams", "logistic", 0.01)],
+    "merged_copies": [CROSSES, BIGRAMS],
     "secant": [WORDS, COUNTS],
-    "damping": [WORDS, COUNTS],
+    "damping": [BIGRAMS, WINDOWS],
     "face_newton": [ADULT, UNREGULARISED],
-    "over_relaxation": [WORDS, Case("words", "squared", 0.001)],
-    "momentum": [COUNTS, Case("words", "squared", 0.001)],
+    "over_relaxation": [CROSSES, WINDOWS],
+    "momentum": [Case("counts", "squared", 0.0001), WINDOWS],
 }
 
 
