@@ -8,7 +8,10 @@ from threadpoolctl import threadpool_limits
 
 import spl1
 from spl1._runtime import routes
+from spl1._hessians.base import CoupledHessian, DenseHessian
+from spl1._penalties.elastic_net import SeparablePenalty
 from spl1.solvers._prox_newton import tuning
+from spl1.solvers._prox_newton.newton import minimise_model
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(np.outer(RNG.gamma(2, size=3000), 2 / np.arange(1, 1001) ** 0.8))
@@ -84,6 +87,35 @@ def test_a_cold_start_on_wide_data_takes_no_more_steps_than_a_path(loss, ratio):
     fit = spl1.solve(X, y, alphas[-1], loss=loss)
     assert fit.objective == pytest.approx(path[-1].objective, rel=2e-4)
     assert fit.n_iter <= sum(each.n_iter for each in path)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_steps_at_larger_alphas_do_not_count_as_a_stall(seed):
+    X = np.random.default_rng(seed).standard_normal((20, 100))
+    assert spl1.solve(X, X[:, :3].sum(axis=1) > 0, 1e-5, loss="squared_hinge").converged
+
+
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1e80, 1e80), (1e-80, 1e80)])
+def test_extreme_units_overflow_nothing(x_unit, y_unit):
+    X, y = sp.csr_array(COUNTS[:40, :65] * x_unit), Y[:40] * y_unit
+    assert spl1.solve(X, y, 0.01 * spl1.alpha_max(X, y), tol=1e-8).converged
+
+
+def test_an_interrupt_in_a_cox_sweep_is_not_swallowed(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(CoupledHessian, "coupled_part", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        spl1.solve(X, np.c_[Y - Y.min() + 1, np.ones(len(Y))], 0.01, loss="cox")
+
+
+def test_sweeps_do_not_run_away_on_an_indefinite_hessian():
+    hessian = DenseHessian(np.array([[2.22, -2.16], [-2.16, 0.83]]))
+    w = minimise_model(
+        hessian, SeparablePenalty(0.0), np.ones(2), np.zeros(2), forcing=1e-3, interrupted=bool
+    )
+    assert np.abs(w).max() < 10
 
 
 def test_a_warm_start_on_wide_data_is_not_thrown_away():

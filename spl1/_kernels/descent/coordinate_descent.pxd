@@ -8,6 +8,8 @@ cdef enum:
     # A score's histogram bin is the top ten bits of its float32: sign, exponent and one bit more.
     BINS = 512
     BIN_SHIFT = 22
+    # An item at zero is idle if its last slope was below this share of what would move it.
+    IDLE_PERCENT = 90
 
 
 cdef class GreedySubset:

@@ -41,9 +41,7 @@ import numpy as np
 
 # Neighbouring sparse columns are shuffled as one span of this much work, to read memory in streams.
 cdef double SPAN_WORK = 8000
-# A coefficient at zero is idle if its last slope was below this share of its threshold. One sweep
-# in so many visits those too.
-cdef double IDLE_BELOW = 0.9
+# One sweep in so many visits the idle items too.
 cdef int SWEEPS_PER_FULL_PASS = 4
 # The greedy subset has at most this share of the work. It gets up to 1 / GREEDY_SHARE passes, which
 # together cost no more than the full pass.
@@ -133,7 +131,7 @@ cdef class Sweeper(Updater):
             if self.problem.u != &shared.u[0]:
                 memcpy(&shared.u[0], self.problem.u, self.problem.n_rows * sizeof(float))
             shared.mean_component = self.problem.mean_component
-        return total + residual.settle(True)
+        return total + residual.finish()
 
     cdef double run_pass(self) except? -1:
         """Update each selected item once, and return the decrease."""
@@ -177,7 +175,7 @@ cdef class CoordinateDescent(Sweeper):
 
     cdef bint is_idle(self, Index j) noexcept nogil:
         cdef double threshold = term_at(&self.problem.terms, j).l1
-        return self.problem.w[j] == 0 and fabs(self.problem.slopes[j]) < IDLE_BELOW * threshold
+        return self.problem.w[j] == 0 and fabs(self.problem.slopes[j]) < IDLE_PERCENT / 100.0 * threshold
 
 
 @cython.final

@@ -136,7 +136,7 @@ cdef class ActiveSet:
         if changes + entering >= MOST_UPDATED * count or self.size + entering > len(self.members):
             # Small coefficients are the likeliest to leave, which costs least from the end.
             columns = np.flatnonzero(free)
-            sizes = w[columns] ** 2 * self.gram.base.diagonal()[columns]
+            sizes = np.abs(w[columns]) * np.abs(self.gram.base.diagonal()[columns]) ** 0.5
             return self.factorise(columns[np.argsort(-sizes, kind="stable")])
         with nogil:
             for i in range(self.size - 1, -1, -1):

@@ -11,7 +11,7 @@ curvature, which sets the next factor, and cuts the step back if it went too far
 cimport cython
 from cpython.object cimport PyObject
 
-from spl1._kernels.descent.coordinate_descent cimport Sweeper
+from spl1._kernels.descent.coordinate_descent cimport IDLE_PERCENT, Sweeper
 from spl1._kernels.descent.residuals cimport ColumnResidual, Residual
 from spl1._kernels.penalties.groups cimport (
     GroupKernel, GroupTerm, dual_norm, group_change, group_minimiser,
@@ -19,9 +19,6 @@ from spl1._kernels.penalties.groups cimport (
 from spl1._kernels.runtime.threads cimport MAX_PARTS, Index
 
 import numpy as np
-
-# A group at zero is idle if its last slope was below this share of what would move it.
-cdef double IDLE_BELOW = 0.95
 
 
 @cython.final
@@ -118,7 +115,7 @@ cdef class GroupDescent(Sweeper):
             self.problem.slopes[members[j]] = slope[j]
             metric[j] = factor * self.diagonal[members[j]]
             zero &= old[j] == 0
-        self.idle[group] = zero and dual_norm(term, slope) < IDLE_BELOW
+        self.idle[group] = zero and dual_norm(term, slope) < IDLE_PERCENT / 100.0
         if self.idle[group]:
             return 0
         group_minimiser(term, old, slope, metric, new)

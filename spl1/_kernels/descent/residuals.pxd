@@ -8,6 +8,7 @@ cdef class Residual:
     cdef void products(self, Index column, double* out, Index stride) noexcept nogil
     cdef double add(self, Index column, const double* step, Index stride) noexcept nogil
     cdef double settle(self, bint forced) noexcept nogil
+    cdef double finish(self) except? -1
 
 
 cdef class ProductResidual(Residual):

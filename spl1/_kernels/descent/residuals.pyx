@@ -47,6 +47,10 @@ cdef class Residual:
         """Move the intercepts to their best, if that is due, and return the decrease."""
         return 0
 
+    cdef double finish(self) except? -1:
+        """Do what is due at the end of a sweep, and return the decrease."""
+        return self.settle(True)
+
     def copy(self):
         other = self.cleared()
         self.extrapolate(other, 0)
@@ -188,7 +192,7 @@ cdef class ColumnResidual(Residual):
 
 @cython.final
 cdef class CoupledResidual(ColumnResidual):
-    """For H = A'(I - M)A. Steps see the upper bound A'A, and settling corrects them for M.
+    """For H = A'(I - M)A. Steps see the upper bound A'A, and `finish` corrects them for M.
 
     For the Cox loss, that alternates between the coefficients and the baseline hazard.
     `coupled_part` is that of `CoupledHessian`.
@@ -215,19 +219,13 @@ cdef class CoupledResidual(ColumnResidual):
     def advance(self, step):
         cdef bint from_zero = self.known_form == 0
         ColumnResidual.advance(self, step)
-        cdef double form = ColumnResidual.form(self, step) - 2 * self.correct()
+        cdef double form = ColumnResidual.form(self, step) - 2 * self.finish()
         self.known_form = form if from_zero else NAN
 
     def form(self, step):
         return Residual.form(self, step) if isnan(self.known_form) else self.known_form
 
-    cdef double settle(self, bint forced) noexcept nogil:
-        if not forced:
-            return 0
-        with gil:
-            return self.correct()
-
-    cdef double correct(self):
+    cdef double finish(self) except? -1:
         """Apply I - M to what has been added since the last time, and return the decrease."""
         u = self.u.base
         part, form = self.coupled_part(u - self.settled_u, self.mean_component - self.settled_mean)

@@ -76,6 +76,7 @@ cdef class Accumulator(Job):
     cdef list copies
     cdef double* pointers[MAX_PARTS]
     cdef bint cleared[MAX_PARTS]
+    cdef bint clearing  # whether its job is to clear the copies, or to add them up
     cdef double* of(self, int part) noexcept nogil
     cdef clear(self)
     cdef total(self)

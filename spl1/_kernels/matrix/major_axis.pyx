@@ -329,13 +329,15 @@ cdef class Accumulator(Job):
     cdef clear(self):
         """Clear every copy now, for a job in which several parts share one."""
         cdef int part
+        self.clearing = True
         self.execute_evenly(self.length, 0.5 * self.length * self.parts)
+        self.clearing = False
         for part in range(self.parts):
             self.cleared[part] = True
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
         cdef int other
-        if not self.cleared[0]:
+        if self.clearing:
             for other in range(self.parts):
                 memset(self.pointers[other] + first, 0, (last - first) * sizeof(double))
             return

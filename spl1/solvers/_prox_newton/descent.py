@@ -18,7 +18,7 @@ from spl1._runtime.typing import Vector
 from spl1.solvers._prox_newton import tuning
 
 
-class Sweeper(Protocol):
+class Sweeps(Protocol):
     """A way to improve every coefficient once. `slopes` are those that the last sweep met."""
 
     slopes: Vector
@@ -53,7 +53,7 @@ class Descent:
         penalty: Penalty,
         gradient: Vector,
         start: Vector,
-        sweeper: Sweeper | None = None,
+        sweeper: Sweeps | None = None,
     ) -> None:
         """`sweeper` may be that of an earlier descent on this Hessian."""
         self.hessian = hessian
@@ -83,7 +83,14 @@ class Descent:
             tuning.OVER_RELAXATION if self.sweeps and routes.taken("over_relaxation") else 1.0
         )
         model = self.penalty.kernel, self.gradient
+        written_out = isinstance(self.residual, GramResidual)
+        last = self.w.copy() if written_out else self.w
         gain = self.sweeper.sweep(*model, self.w, self.residual, relaxation, False)
+        if written_out and not 0 <= self.residual.form(self.w - self.start) < np.inf:
+            # Rounding has made the matrix indefinite, and the sweeps would run away.
+            self.decrease = -np.inf
+            self.move_if_better(last)
+            return 0.0
         self.sweeps += 1
         self.decrease += gain
         if self.decrease - before >= tuning.LEAST_NET_SHARE * gain:
@@ -184,8 +191,8 @@ class ProximalGradient:
 
 
 def _method(
-    hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector, sweeper: Sweeper | None
-) -> tuple[Sweeper, Residual]:
+    hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector, sweeper: Sweeps | None
+) -> tuple[Sweeps, Residual]:
     """The sweeper that suits this Hessian and penalty, and the residual that it works on."""
     residual = hessian.residual
     separable = isinstance(penalty, SeparablePenalty)

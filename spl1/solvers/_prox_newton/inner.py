@@ -169,7 +169,7 @@ class InnerSolver:
         descent.sweeper.slopes = descent.model_gradient()
 
     def _descend_by_projection(self) -> None:
-        """Where solves are cheap, go on from face to face.
+        """Take a Newton step, bent along the face's edges. On a small dense Hessian, take several.
 
         On a singular face the step ends almost at once, at an edge. Epochs would undo it, so such
         steps follow one another down to a face that is regular.

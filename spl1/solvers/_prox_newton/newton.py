@@ -83,7 +83,7 @@ class Newton:
         aim = Aim(tuning.LOOSE_FORCING)
         if complete:
             aim = aim_of_step(problem, working, point.value, certificate, self.previous, run.tol)
-        aim = aim._replace(gap=aim.gap / tuning.GAP_CUT**self.misses)
+        aim = aim._replace(gap=aim.gap * tuning.GAP_CUT**-self.misses)
         self.aimed_at_gap = False
         hessian, of_rows = self._hessian(point, working)
         self.previous = certificate
@@ -162,15 +162,16 @@ class Newton:
     def _close_gap(
         self, solver: InnerSolver, working: KKTCheck, damping: Vector, aim: Aim, repairs: bool
     ) -> Vector | None:
-        """Go on until the model's gap meets the aim. Return the repair that this needs, if it does.
+        """Go on until the model's gap meets the aim, and return the step that repairs its dual point.
 
+        That is zero if no repair is needed, and None if the aim cannot be met.
         On a path a repaired point takes a pass over X of its own, so a few epochs are tried first.
         """
         penalty = working.penalty
         if damping.any():  # it would leave the slopes short of their thresholds
             faint, damping = penalty.damped(tuning.MOST_HELD_BACK * damping)
             solver.change_model(faint, working.gradient - damping * working.w)
-        most_slackness = tuning.SLACKNESS_SHARE * aim.gap
+        most_slackness = aim.gap
         earliest = solver.spent + tuning.EPOCHS_BEFORE_REPAIR_ON_PATH * self.run.on_path
         while True:
             descent = solver.descent
@@ -179,7 +180,7 @@ class Newton:
                 return np.zeros(len(slopes))
             ready = repairs and descent.by_coordinates and solver.spent >= earliest
             if ready and (slack := slackness(penalty, descent.w, slopes)) <= most_slackness:
-                step, passes = repairing_step(descent, working, aim.loss, aim.gap)
+                step, passes = repairing_step(descent, working, aim.loss, aim.gap, self.run.expired)
                 self.counts["repair_passes"] += passes
                 if step is not None:
                     return step

@@ -127,7 +127,7 @@ def _continued(
 
 
 def _continuation(problem: Problem, start: Point) -> list[float]:
-    """Larger alphas for a cold start, if the columns that violate by far outnumber the rows.
+    """Alphas down to the problem's, for a cold start whose worst violators outnumber the rows.
 
     At a small alpha they would all enter at once and fit the rows exactly. Thinning them out again
     is a linear programme, on which descent is very slow.
@@ -138,9 +138,9 @@ def _continuation(problem: Problem, start: Point) -> list[float]:
         return []
     if len(np.setdiff1d(start.support, problem.penalty.unpenalised)):
         return []  # a warm start, which larger alphas would throw away
-    ratios = np.sort(kkt.penalty.dual_norm(kkt.gradient)) / l1
-    ratio = float(ratios[-1])
-    if not tuning.FEWEST_CONTINUED < ratios[-rows - 1] <= ratio < tuning.MOST_CONTINUED:
+    slopes = np.sort(kkt.penalty.dual_norm(kkt.gradient))
+    top = float(slopes[-1])
+    if not tuning.FEWEST_CONTINUED * l1 < slopes[-rows - 1] <= top < tuning.MOST_CONTINUED * l1:
         return []
-    stages = int(np.ceil(np.log(ratio) / np.log(tuning.CONTINUATION_RATIO)))
-    return (problem.penalty.alpha * np.geomspace(ratio, 1, stages + 1)[1:-1]).tolist()
+    stages = math.ceil(math.log(top / l1, tuning.CONTINUATION_RATIO))
+    return (problem.penalty.alpha * np.geomspace(top / l1, 1, stages + 1)[1:]).tolist()

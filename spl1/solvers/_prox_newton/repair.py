@@ -12,6 +12,8 @@ sweeper can do it. What is left of the gap is the slackness, which follows the *
 The result is only a proposal. `certify` checks it in float64, on all of X.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spl1._kernels.runtime.arrays import dot
@@ -44,7 +46,7 @@ def model_gap(penalty: Penalty, w: Vector, slopes: Vector, loss: float) -> float
 
 
 def repairing_step(
-    descent: Descent, working: KKTCheck, loss: float, goal: float
+    descent: Descent, working: KKTCheck, loss: float, goal: float, interrupted: Callable[[], bool]
 ) -> tuple[Vector | None, int]:
     """A step from `descent.w` that takes the model's gap to the goal, if found, and its passes.
 
@@ -63,8 +65,8 @@ def repairing_step(
         if (gap := model_gap(penalty, w, slopes, loss)) <= goal:
             return step, passes
         # Further passes can take away only the part of the gap that is not slackness.
-        hopeless = min(tuning.HOPELESS_SLACKNESS * goal, 0.9 * gap)
-        if passes > 1 and slackness(penalty, w, slopes) > hopeless:
+        hopeless = min(tuning.HOPELESS_SLACKNESS * goal, tuning.NEARLY_ALL_SLACKNESS * gap)
+        if (passes > 1 and slackness(penalty, w, slopes) > hopeless) or interrupted():
             break
     return None, passes
 
@@ -92,6 +94,6 @@ class Repairer:
             self.most_slackness = 0
             return None
         goal = tuning.GAP_SHARE * self.run.tol * certificate.objective
-        step, passes = repairing_step(descent, kkt, point.value, goal)
+        step, passes = repairing_step(descent, kkt, point.value, goal, self.run.expired)
         self.passes += passes
         return None if step is None else point.dual.after(kkt.columns, step)

@@ -26,7 +26,7 @@ NEARLY_ALL = 0.97
 GROWTH_IF_ALL_STAY = 15
 REACH = 3  # standard deviations, by which a step may change a slope
 # A step is unlikely to be the last if the one before gained more than this share of the objective.
-LAST_BUT_ONE_DECREASE = 0.05
+LAST_BUT_ONE_DECREASE = 0.1
 MOST_WITHIN_REACH = 1.5  # times the working set
 
 # Coordinate descent on the loss itself, for several outputs
@@ -80,9 +80,9 @@ ENTERING_SHARE = 0.1
 MODEL_ERROR_SHARE = 0.3
 GAP_SHARE = 0.8
 GAP_CUT = 4  # by which the aim falls each time that such a step turns out not to be the last
-# A repair starts once the slackness is within this share of the gap aimed at, and is given up if
-# it takes the slackness to this multiple.
-SLACKNESS_SHARE = 1.0
+# A repair starts once the slackness is within the gap aimed at. It is given up if it takes the
+# slackness to this multiple of that, or if the slackness is this share of the gap that is left.
+NEARLY_ALL_SLACKNESS = 0.9
 HOPELESS_SLACKNESS = 1.5
 # A step whose damping holds back this share of a threshold is too long to be the last.
 MOST_HELD_BACK = 0.03

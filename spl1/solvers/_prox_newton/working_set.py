@@ -1,6 +1,7 @@
 """Which columns a step works on."""
 
 import numpy as np
+from scipy import linalg
 
 from spl1._kernels.runtime.indices import lookup, places, union
 from spl1._penalties.elastic_net import SeparablePenalty
@@ -56,7 +57,8 @@ def within_reach(problem: Problem, point: Point, working: KKTCheck) -> KKTCheck:
         return working
     errors = working.penalty.subgradient(working.w, working.gradient)
     norms = smooth.norms_of(working.columns)
-    spread = np.sqrt(np.mean(errors**2 / np.where(norms > 0, norms, np.inf), where=working.w != 0))
+    errors = (errors / np.sqrt(np.where(norms > 0, norms, np.inf)))[working.w != 0]
+    spread = linalg.norm(errors, check_finite=False) / len(errors) ** 0.5  # which cannot overflow
     weights = 1.0 if penalty.weights is None else penalty.weights[columns]
     room = penalty.l1 * weights - np.abs(gradient)
     distances = room / np.sqrt(smooth.norms_of(columns) + 1e-300)
