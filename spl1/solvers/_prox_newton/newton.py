@@ -162,7 +162,7 @@ class Newton:
     def _close_gap(
         self, solver: InnerSolver, working: KKTCheck, damping: Vector, aim: Aim, repairs: bool
     ) -> Vector | None:
-        """Go on until the model's gap meets the aim, and return the step that repairs its dual point.
+        """Go on until the model's gap meets the aim, and return the step that repairs its dual.
 
         That is zero if no repair is needed, and None if the aim cannot be met.
         On a path a repaired point takes a pass over X of its own, so a few epochs are tried first.
