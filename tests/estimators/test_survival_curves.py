@@ -83,7 +83,7 @@ def test_a_model_file_predicts_hazards_and_curves(tmp_path, capsys):
     main(["predict", str(tmp_path / "model"), str(tmp_path / "rows.svm")])
     printed = capsys.readouterr()
     assert_allclose(np.array(printed.out.split(), float), model.predict([[2], [0]]), rtol=1e-5)
-    assert not printed.err  # the labels are no survival times, so there is no score
+    assert printed.err.split()[:2] == ["score", "none,"]  # the labels are no survival times
     arguments = X[:, :1], TIMES, Y["stratum"]
     curves = spl1.load(tmp_path / "model").predict_survival(*arguments)
     assert_allclose(curves, model.predict_survival(*arguments), rtol=0)

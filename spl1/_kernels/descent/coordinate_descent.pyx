@@ -174,8 +174,8 @@ cdef class CoordinateDescent(Sweeper):
         return self.run_sweep(residual, alone)
 
     cdef bint is_idle(self, Index j) noexcept nogil:
-        cdef double threshold = term_at(&self.problem.terms, j).l1
-        return self.problem.w[j] == 0 and fabs(self.problem.slopes[j]) < IDLE_PERCENT / 100.0 * threshold
+        cdef double idle_below = IDLE_PERCENT / 100.0 * term_at(&self.problem.terms, j).l1
+        return self.problem.w[j] == 0 and fabs(self.problem.slopes[j]) < idle_below
 
 
 @cython.final
