@@ -4,7 +4,6 @@ import types
 from contextlib import contextmanager
 
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spl1._kernels.runtime import threads
 from spl1._runtime.threads import usable_cores
@@ -48,13 +47,15 @@ def split_for(monkeypatch):
 
     @contextmanager
     def context(cores):
-        with monkeypatch.context() as patch, threadpool_limits(cores, "openmp"):
+        with monkeypatch.context() as patch:
             patch.setattr(threads, "set_limits", lambda *_: set_limits(cores, 1))
             set_limits(cores, 1)
+            threads.set_worker_limit(cores)  # which holds without OpenMP too
             try:
                 assert threads.thread_count() == cores
                 yield
             finally:
+                threads.set_worker_limit(0)
                 set_limits(usable_cores(), usable_cores())
 
     return context
