@@ -43,7 +43,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if options.command not in ("fit", "path"):
         return options
     is_table = options.target is not None
-    for name in FOR_LIBSVM if is_table else FOR_TABLES:
+    out_of_place = FOR_LIBSVM if is_table else FOR_TABLES
+    for name in out_of_place:
         if (value := getattr(options, name)) is not None and value is not False and value != []:
             top.error(f"--{name} {'is not for' if is_table else 'needs'} a table with --target")
     if options.event is None and (options.start or options.stratum):

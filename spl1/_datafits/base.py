@@ -5,26 +5,41 @@ to a vector of rows, or something that can be merged over blocks of rows.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from spl1._datafits.losses import Loss
+from spl1._datafits.sums import InterceptModel
 from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
 from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 
-Handle = Any
+RowVector: TypeAlias = object
+"""A handle to a vector of rows. Only the datafit that made it knows what it is."""
 
 
-class Datafit(ABC):
+class State(Protocol):
+    """The loss at some predictions z. The rest of it is private to its datafit."""
+
+    @property
+    def sums(self) -> InterceptModel: ...
+
+
+# Each datafit's own types: of its states, of its gradients in z, and of changes of z.
+StateT = TypeVar("StateT", bound=State)
+GradientT = TypeVar("GradientT")
+ChangeT = TypeVar("ChangeT")
+
+
+class Datafit(ABC, Generic[StateT, GradientT, ChangeT]):
     """The loss of the predictions z = X w + intercept + offset, with row weights that sum to one.
 
     A row may have several predictions, or *outputs*: one for each class or target. Coefficient
     k * X.shape[1] + j then belongs to output k and column j, and a vector of rows is a table of
-    shape (outputs, rows). A *state* is the loss at some z. Its `sums` are an `InterceptModel`.
+    shape (outputs, rows).
 
     Attributes
     ----------
@@ -73,15 +88,15 @@ class Datafit(ABC):
         """The L1 norm of each column of X, over the rows that have weight."""
 
     @abstractmethod
-    def matvec(self, values: Vector, columns: Columns | None) -> Handle:
+    def matvec(self, values: Vector, columns: Columns | None) -> ChangeT:
         """X[:, columns] @ values"""
 
     @abstractmethod
-    def rmatvec(self, vector: Handle, columns: Columns | None) -> Vector:
+    def rmatvec(self, vector: GradientT, columns: Columns | None) -> Vector:
         """X[:, columns].T @ vector"""
 
     @abstractmethod
-    def rmatmat(self, vectors: Handle, columns: Columns) -> Vector:
+    def rmatmat(self, vectors: GradientT, columns: Columns) -> Vector:
         """vectors @ X[:, columns], for a table of rows and columns that all its outputs share."""
 
     # The rows
@@ -91,24 +106,24 @@ class Datafit(ABC):
         return 0.0
 
     @abstractmethod
-    def evaluate(self, state: Handle, change: Handle, shift: PerOutput) -> Handle:
+    def evaluate(self, state: StateT | None, change: ChangeT | None, shift: PerOutput) -> StateT:
         """The state at z + change + shift. No state stands for the offsets, no change for zero."""
 
     @abstractmethod
-    def raw_grad(self, state: Handle, change: Handle, shift: PerOutput) -> Handle:
+    def raw_grad(self, state: StateT, change: ChangeT | None, shift: PerOutput) -> GradientT:
         """The loss's gradient in z, at z + change + shift, to first order."""
 
     @abstractmethod
-    def dot(self, raw_grad: Handle, change: Handle) -> PerOutput:
+    def dot(self, raw_grad: GradientT, change: ChangeT) -> PerOutput:
         """raw_grad @ change"""
 
     @abstractmethod
-    def max_abs_change(self, new: Handle, old: Handle) -> tuple[PerOutput, PerOutput]:
+    def max_abs_change(self, new: GradientT, old: GradientT) -> tuple[PerOutput, PerOutput]:
         """abs(new - old).max() and abs(new).max() of two results of `raw_grad`, or bounds."""
 
     @abstractmethod
     def fenchel_young_gap(
-        self, state: Handle, dual: Handle, scale: PerTarget, change: Handle
+        self, state: StateT, dual: GradientT, scale: PerTarget, change: ChangeT | None
     ) -> PerTarget:
         """The loss's share of the duality gap, for the dual point scale * dual.
 
@@ -119,43 +134,43 @@ class Datafit(ABC):
     # Second derivatives. D is the loss's Hessian in z.
 
     @abstractmethod
-    def curvature_dot(self, state: Handle, change: Handle) -> PerOutput:
+    def curvature_dot(self, state: StateT, change: ChangeT) -> PerOutput:
         """(D @ change).sum()"""
 
     @abstractmethod
     def curvature_form(
-        self, state: Handle, change: Handle, shift: PerOutput
+        self, state: StateT, change: ChangeT, shift: PerOutput
     ) -> tuple[float, PerOutput]:
         """z @ D @ z and (D @ z).sum(), for z = change + shift."""
 
     @abstractmethod
-    def moments(self, state: Handle, columns: Columns | None) -> tuple[Vector, Vector | None]:
+    def moments(self, state: StateT, columns: Columns | None) -> tuple[Vector, Vector | None]:
         """`Matrix.moments`, weighted by D's diagonal. Without an intercept the means are zero."""
 
     @abstractmethod
     def curvature_product(
-        self, state: Handle, values: Vector, columns: Columns | None, shift: PerOutput
+        self, state: StateT, values: Vector, columns: Columns | None, shift: PerOutput
     ) -> tuple[Vector, PerOutput]:
         """X[:, columns].T @ u and u.sum(), for u = D @ (X[:, columns] @ values + shift)."""
 
     @abstractmethod
     def fast_hessian(
-        self, state: Handle, columns: Columns, workspace: Workspace, fresh: bool
+        self, state: StateT, columns: Columns, workspace: Workspace, fresh: bool
     ) -> Hessian | None:
         """`Point.fast_hessian`, or None if products with X are the best there is."""
 
-    def with_model_gradient(self, state: Handle, workspace: Workspace, change: Handle) -> Handle:
+    def with_model_gradient(self, state: StateT, workspace: Workspace, change: ChangeT) -> StateT:
         """This state, but with the gradient that the last Newton model has after a change."""
         raise NotImplementedError
 
     def coordinate_newton(
-        self, state: Handle, columns: Columns, workspace: Workspace
+        self, state: StateT, columns: Columns, workspace: Workspace
     ) -> TargetDescent:
         """Compiled coordinate descent on the loss itself, for a datafit that has it."""
         raise NotImplementedError
 
     def sampled_hessian(
-        self, state: Handle, columns: Columns, share: float, rng: np.random.Generator
+        self, state: StateT, columns: Columns, share: float, rng: np.random.Generator
     ) -> Hessian | None:
         """The block on a random share of the rows, or None if all are needed."""
         return None
@@ -176,7 +191,7 @@ class Datafit(ABC):
 
     def by_coefficient(self, numbers: PerOutput, columns: Columns | None) -> Vector | float:
         """Each output's number, repeated for its coefficients."""
-        return numbers[self._output_of(columns)] if self.outputs else numbers
+        return np.take(numbers, self._output_of(columns)) if self.outputs else numbers
 
     def by_target(self, numbers: PerOutput) -> PerTarget:
         """Add up the outputs' numbers, unless they are separate targets."""

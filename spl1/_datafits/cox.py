@@ -18,7 +18,8 @@ from spl1._hessians.workspace import Workspace
 from spl1._kernels.losses.cox import PartialLikelihood
 from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
-from spl1._runtime.typing import Columns, PerOutput, Vector
+from spl1._runtime.scalars import total
+from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check
 
@@ -117,11 +118,15 @@ class CoxState(NamedTuple):
     sums: Sums
     likelihood: PartialLikelihood
 
+    @property
+    def expected_events(self) -> float:
+        return total(self.sums.curvature)
+
     def hessian_times(self, change: Vector) -> Vector:
         return self.raw_hessian * change - self.likelihood.coupling(change)
 
 
-class CoxDatafit(LocalDatafit):
+class CoxDatafit(LocalDatafit[CoxState]):
     """A shift of all predictions changes nothing, so there is no intercept, and no `shift`."""
 
     quadratic = False
@@ -147,14 +152,14 @@ class CoxDatafit(LocalDatafit):
         return state.raw_grad + state.hessian_times(_centred(state, change))
 
     def fenchel_young_gap(
-        self, state: CoxState, dual: Vector, scale: float, change: Vector | None
+        self, state: CoxState, dual: Vector, scale: PerTarget, change: Vector | None
     ) -> float:
         if change is not None:
             change = _centred(state, change)
-            size = arrays.dot(state.raw_hessian, np.abs(change)) / state.sums.curvature
+            size = arrays.dot(state.raw_hessian, np.abs(change)) / state.expected_events
             if not size < LARGEST_CHANGE:
                 return math.inf
-        return state.likelihood.fenchel_young_gap(scale, change)
+        return state.likelihood.fenchel_young_gap(float(scale), change)
 
     def curvature_dot(self, state: CoxState, change: Vector) -> float:
         return 0.0
@@ -166,7 +171,7 @@ class CoxDatafit(LocalDatafit):
         return max(arrays.dot(change, state.hessian_times(change)), 0.0), 0.0
 
     def moments(self, state: CoxState, columns: Columns | None) -> tuple[Vector, Vector | None]:
-        return self.matrix.moments(state.raw_hessian, state.sums.curvature, columns)
+        return self.matrix.moments(state.raw_hessian, state.expected_events, columns)
 
     def curvature_product(
         self, state: CoxState, values: Vector, columns: Columns | None, shift: PerOutput
@@ -179,7 +184,7 @@ class CoxDatafit(LocalDatafit):
     ) -> Hessian | None:
         if not self.matrix.stored:
             return None
-        curvatures = state.raw_hessian, state.sums.curvature
+        curvatures = state.raw_hessian, state.expected_events
         design = reweighted_design(workspace, self.matrix, *curvatures, True, columns, fresh)
         # The design may have kept an earlier state's curvatures, and the coupling must match them.
         if design.curvature is state.raw_hessian:
@@ -202,4 +207,4 @@ class CoxDatafit(LocalDatafit):
 
 def _centred(state: CoxState, change: Vector) -> Vector:
     """The change less its mean, which the Hessian would cancel only to rounding."""
-    return change - arrays.dot(state.raw_hessian, change) / state.sums.curvature
+    return change - arrays.dot(state.raw_hessian, change) / state.expected_events

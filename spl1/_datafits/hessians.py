@@ -1,13 +1,13 @@
 """Hessian blocks that read X in place, with the intercepts eliminated."""
 
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spl1._datafits.base import Datafit, Handle
-from spl1._datafits.local import LocalDatafit
+from spl1._datafits.base import Datafit, State
+from spl1._datafits.local import LocalDatafit, LocalState
 from spl1._hessians.base import LARGEST_DENSE, DenseHessian, Hessian, WeightedHessian
 from spl1._hessians.weighted_design import WeightedDesign
 from spl1._hessians.workspace import Workspace
@@ -25,7 +25,7 @@ DEPENDENT = 4
 class GLMHessian(Hessian):
     """X' D X on some columns, in float64. They are centred if there is an intercept."""
 
-    def __init__(self, datafit: Datafit, state: Handle, columns: Columns | None) -> None:
+    def __init__(self, datafit: Datafit, state: State, columns: Columns | None) -> None:
         self.datafit = datafit
         self.state = state
         self.columns = columns
@@ -61,9 +61,10 @@ class GLMHessian(Hessian):
         datafit = self.datafit
         change = datafit.matvec(vector, self.columns)
         shift = -datafit.sum_by_output(self._moments[0] * vector, self.columns)
-        for _ in range(2 * datafit.fit_intercept):  # the second step removes the first's rounding
-            totals = datafit.curvature_form(self.state, change, shift)[1]
-            shift = shift + self.state.sums.newton_step(totals)
+        if datafit.fit_intercept:
+            for _ in range(2):  # the second step removes the first's rounding
+                totals = datafit.curvature_form(self.state, change, shift)[1]
+                shift = shift + self.state.sums.newton_step(totals)
         return datafit.curvature_form(self.state, change, shift)[0]
 
     def dense(self) -> DenseHessian:
@@ -81,14 +82,19 @@ class TargetsHessian(GLMHessian):
     """A block for each of several outputs, of a stored X."""
 
     datafit: LocalDatafit
+    state: LocalState
     columns: Columns
-    coupled = False
 
     def __init__(
-        self, datafit: LocalDatafit, state: Handle, columns: Columns, workspace: Workspace
+        self, datafit: LocalDatafit, state: LocalState, columns: Columns, workspace: Workspace
     ) -> None:
         super().__init__(datafit, state, columns)
         self.workspace = workspace
+
+    @property
+    def probabilities(self) -> Vector | None:
+        """Those of the classes, if they couple the outputs."""
+        return None
 
     @cached_property
     def working(self) -> OutputColumns:
@@ -136,17 +142,19 @@ class TargetsHessian(GLMHessian):
         curvatures = by_rows(np.atleast_2d(state.raw_hessian), 1 / unit)
         (outputs,) = datafit.outputs
         p: NDArray[np.float32] | None
-        if self.coupled:
+        if self.probabilities is not None:
             weights = (datafit.weights / unit).astype(np.float32)
-            p = by_rows(state.p)
-            inverse = state.sums.newton_step(-np.eye(outputs))
+            p = by_rows(self.probabilities)
+            inverse = np.atleast_2d(state.sums.newton_step(-np.eye(outputs)))
         else:
             shared = state.raw_hessian.ndim == 1
             weights = curvatures[:, 0].copy() if shared else np.ones(len(curvatures), np.float32)
             p = None if shared else curvatures
-            inverse = state.sums.newton_step(-np.ones(outputs))[None]
-        inverse = np.ascontiguousarray(inverse * datafit.fit_intercept)
-        residual = TableResidual(design, weights, unit, p, self.coupled, inverse)
+            inverse = np.atleast_2d(state.sums.newton_step(-np.ones(outputs)))
+        if not datafit.fit_intercept:
+            inverse = np.zeros(inverse.shape)
+        coupled = self.probabilities is not None
+        residual = TableResidual(design, weights, unit, p, coupled, np.ascontiguousarray(inverse))
         residual.measure(curvatures)
         return residual
 
@@ -154,16 +162,26 @@ class TargetsHessian(GLMHessian):
         """One output's block."""
         datafit = self.datafit
         curvatures = np.broadcast_to(self.state.raw_hessian, datafit.y.shape)[target]
-        total = self.state.sums.curvature[target]
+        total = float(np.take(self.state.sums.curvature, target))
         design = WeightedDesign(datafit.matrix, curvatures, total, datafit.fit_intercept)
         cuts, columns = datafit.stacked.split(self.columns)
         return WeightedHessian(design.take(columns[cuts[target] : cuts[target + 1]]))
 
 
+class ClassState(LocalState, Protocol):
+    @property
+    def p(self) -> Vector:
+        """The probabilities, with a row for each class."""
+
+
 class SoftmaxHessian(TargetsHessian):
     """The classes' blocks are joined by the term -weight * p p' of each row."""
 
-    coupled = True
+    state: ClassState
+
+    @property
+    def probabilities(self) -> Vector:
+        return self.state.p
 
     def dense(self) -> DenseHessian:
         matrix, border = softmax_gram(self.working, self.datafit.weights, self.state.p)

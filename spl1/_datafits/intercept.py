@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from spl1._datafits.base import Datafit, Handle
+from spl1._datafits.base import Datafit, RowVector, State
 from spl1._runtime.scalars import every, some, where
-from spl1._runtime.typing import PerOutput
+from spl1._runtime.typing import Conditions, PerOutput
 
 # These lengths are in the loss's unit.
 FIRST_RADIUS = 2.0  # over which a loss such as the logistic is still roughly quadratic
@@ -18,18 +18,21 @@ LAST_STEP = 1e-8  # Newton's method squares the error, so the next would be lost
 
 
 def optimise_intercept(
-    datafit: Datafit, state: Handle, negligible: PerOutput
-) -> tuple[Handle, PerOutput]:
+    datafit: Datafit, state: State, negligible: PerOutput
+) -> tuple[State, PerOutput]:
     """Newton's method within a trust radius, until a negligible decrease is left.
 
     Returns the new state, and the intercepts' change. The radius follows the loss's slope at the
     end of each step, which unlike its value is not lost in rounding near the minimum.
     """
-    shift = 0.0
-    radius = math.inf if datafit.quadratic else FIRST_RADIUS
-    was_short = True
+    if not datafit.fit_intercept:
+        return state, 0.0
+    shift: PerOutput = 0.0
+    radius: PerOutput = math.inf if datafit.quadratic else FIRST_RADIUS
+    was_short: Conditions = True
     # A quadratic needs one step, and a second to remove that one's rounding error.
-    for _ in range(datafit.fit_intercept * (2 if datafit.quadratic else MOST_STEPS)):
+    most_steps = 2 if datafit.quadratic else MOST_STEPS
+    for _ in range(most_steps):
         model = state.sums
         step = model.newton_step(model.slope, radius * datafit.unit)
         length = model.length(step) / datafit.unit
@@ -54,7 +57,7 @@ def optimise_intercept(
     return state, shift
 
 
-def intercept_update(datafit: Datafit, state: Handle, change: Handle) -> PerOutput:
+def intercept_update(datafit: Datafit, state: State, change: RowVector | None) -> PerOutput:
     """The shift that keeps the intercepts' slopes zero as z changes, to first order."""
     if not datafit.fit_intercept:
         return 0.0

@@ -3,10 +3,11 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from spl1._datafits.base import Datafit, Handle
+from spl1._datafits.base import Datafit, State
 from spl1._datafits.targets import Rows
 from spl1._hessians.base import Hessian
 from spl1._hessians.weighted_design import WeightedDesign
@@ -16,6 +17,7 @@ from spl1._kernels.descent.weighted_columns import WeightedColumns
 from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
 from spl1._matrix.kronecker import KroneckerEye
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, PerOutput, Vector
 
 # The fewest rows in a sample. With fewer, Newton steps overshoot by more than they gain.
@@ -27,10 +29,17 @@ class _UnweightedDesign(WeightedDesign):
     """The working columns with equal weights, which all outputs share."""
 
 
-class LocalDatafit(Datafit):
-    """States have `raw_hessian`, the diagonal of the loss's Hessian in z.
+class LocalState(State, Protocol):
+    @property
+    def raw_hessian(self) -> Vector:
+        """The diagonal of the loss's Hessian in z."""
 
-    Attributes
+
+StateT = TypeVar("StateT", bound=LocalState)
+
+
+class LocalDatafit(Datafit[StateT, Vector, Vector]):
+    """Attributes
     ----------
     matrix : X, with the rows of weight zero taken as zero.
     """
@@ -66,15 +75,15 @@ class LocalDatafit(Datafit):
         return self.matrix.rmatmat(vectors, columns)
 
     def dot(self, raw_grad: Vector, change: Vector) -> PerOutput:
-        return arrays.dot(raw_grad, change)
+        return arrays.dots(raw_grad, change)
 
     def max_abs_change(self, new: Vector, old: Vector) -> tuple[PerOutput, PerOutput]:
         return arrays.max_abs_change(new, old)
 
-    def moments(self, state: Handle, columns: Columns | None) -> tuple[Vector, Vector | None]:
-        totals = self.fit_intercept * state.sums.curvature
+    def moments(self, state: StateT, columns: Columns | None) -> tuple[Vector, Vector | None]:
+        totals = state.sums.curvature if self.fit_intercept else np.zeros(self.outputs)
         if not self.outputs:
-            return self.matrix.moments(state.raw_hessian, totals, columns)
+            return self.matrix.moments(state.raw_hessian, total(totals), columns)
         if self.matrix.stored:
             table = self.output_columns(columns, state.raw_hessian, state.sums.curvature).table
             return table["scale"] * (table["centre"] + table["mean"]), table["curvature"].copy()
@@ -82,7 +91,7 @@ class LocalDatafit(Datafit):
         return sums / self.by_coefficient(np.where(totals > 0, totals, np.inf), columns), None
 
     def sampled_hessian(
-        self, state: Handle, columns: Columns, share: float, rng: np.random.Generator
+        self, state: StateT, columns: Columns, share: float, rng: np.random.Generator
     ) -> Hessian | None:
         curved = np.flatnonzero(np.atleast_2d(state.raw_hessian).any(axis=0))
         columns_each = len(columns) // math.prod(self.outputs)
@@ -95,19 +104,19 @@ class LocalDatafit(Datafit):
 
     @abstractmethod
     def reweighted_hessian(
-        self, state: Handle, columns: Columns, factors: Vector
+        self, state: StateT, columns: Columns, factors: Vector
     ) -> Hessian | None:
         """The Hessian's block, with each row's term multiplied by its factor."""
 
     def output_columns(
-        self, columns: Columns | None, curvatures: Vector, totals: Vector
+        self, columns: Columns | None, curvatures: Vector, totals: PerOutput
     ) -> OutputColumns:
         """Each output's columns of a stored X, measured by these row curvatures."""
         cuts, own = self.stacked.split(columns)
         scale = 1.0 if self.matrix.scale is None else self.matrix.scale[own]
         curvatures = self._table(curvatures)
         return OutputColumns(
-            self.stacked.view, cuts, own, scale, curvatures, totals, self.fit_intercept
+            self.stacked.view, cuts, own, scale, curvatures, np.asarray(totals), self.fit_intercept
         )
 
     def shared_columns(

@@ -31,7 +31,7 @@ class NewtonModel(NamedTuple):
 
     def distance_to(self, z: Vector, weights: Vector) -> Vector:
         """The root mean square of each output's change, as a column that is never zero."""
-        return np.sqrt(np.expand_dims(arrays.dot(weights, (z - self.z) ** 2), -1) + 1e-300)
+        return np.sqrt(np.expand_dims(arrays.dots(weights, (z - self.z) ** 2), -1) + 1e-300)
 
 
 class Loss(ABC):
@@ -129,7 +129,9 @@ class Loss(ABC):
     ) -> PerOutput:
         """The weighted sum of loss(z) + conjugate(u) - u z, at u = scale * dual / weights."""
         if z.ndim == 2:
-            outputs = zip(y, z, value, dual, np.broadcast_to(scale, len(z)), strict=True)
+            outputs = zip(
+                y, z, np.asarray(value), dual, np.broadcast_to(scale, len(z)), strict=True
+            )
             return np.array(
                 [self._fenchel_young_gap(own, weights, *rest) for own, *rest in outputs]
             )

@@ -15,8 +15,9 @@ from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import ClassDescent
 from spl1._kernels.losses import softmax
 from spl1._matrix import MatrixView
+from spl1._runtime.scalars import largest, total
 from spl1._runtime.threads import serial_blas
-from spl1._runtime.typing import EPSILON, Columns, PerOutput, Vector
+from spl1._runtime.typing import EPSILON, Columns, PerOutput, PerTarget, Vector
 
 
 class SoftmaxSums:
@@ -40,8 +41,9 @@ class SoftmaxSums:
     def curvature(self) -> Vector:
         return self.hessian.diagonal().copy()
 
-    def newton_step(self, slope: Vector, radius: float = math.inf) -> Vector:
+    def newton_step(self, slope: PerOutput, radius: PerOutput = math.inf) -> Vector:
         """Also takes a matrix of slopes, one in each column, if there is no radius."""
+        slope = np.asarray(slope)
         if not np.isfinite(slope).all():
             return np.zeros(slope.shape)
         hessian = self.hessian.copy()
@@ -52,11 +54,11 @@ class SoftmaxSums:
         # The dual point must sum to zero to rounding: a column's mean magnifies what is left.
         return solve_dense(hessian, -slope, least_ridge=2 * EPSILON)
 
-    def inner(self, slope: Vector, step: Vector) -> float:
-        return float((slope * step).sum())
+    def inner(self, slope: PerOutput, step: PerOutput) -> float:
+        return total(slope * step)
 
-    def length(self, step: Vector) -> float:
-        return float(step.max() - step.min())
+    def length(self, step: PerOutput) -> float:
+        return float(np.ptp(step))
 
 
 class SoftmaxState:
@@ -73,7 +75,7 @@ class SoftmaxState:
         return softmax.curvatures(self.rows.y, self.rows.weights, self.p, self.wrong)
 
 
-class MultinomialDatafit(LocalDatafit):
+class MultinomialDatafit(LocalDatafit[SoftmaxState]):
     """`rows.y` holds class numbers. Row i's Hessian in z is weight * (diag(p) - p p')."""
 
     quadratic = False
@@ -104,12 +106,12 @@ class MultinomialDatafit(LocalDatafit):
         return out
 
     def fenchel_young_gap(
-        self, state: SoftmaxState, dual: Vector, scale: float, change: Vector | None
+        self, state: SoftmaxState, dual: Vector, scale: PerTarget, change: Vector | None
     ) -> float:
         # Where unpenalised columns separate some rows, the dual's q tends to zero from either side.
-        rounding = 16 * EPSILON * self.max_abs_change(dual, dual)[1].max()
+        rounding = 16 * EPSILON * largest(self.max_abs_change(dual, dual)[1])
         tables = self.y, self.weights, state.log_p, dual
-        return state.sums.value + softmax.fenchel_young_gap(*tables, scale, rounding)
+        return state.sums.value + softmax.fenchel_young_gap(*tables, float(scale), rounding)
 
     def curvature_dot(self, state: SoftmaxState, change: Vector) -> Vector:
         return self._product(state, change, 0.0, None)

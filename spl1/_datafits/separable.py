@@ -18,11 +18,11 @@ from spl1._kernels.descent.coordinate_newton import TargetDescent
 from spl1._kernels.runtime import arrays
 from spl1._matrix import MatrixView
 from spl1._runtime import routes
-from spl1._runtime.scalars import some
+from spl1._runtime.scalars import some, total
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 
 
-class State(NamedTuple):
+class SeparableState(NamedTuple):
     """The predictions, and the weighted derivatives there."""
 
     z: Vector
@@ -30,13 +30,14 @@ class State(NamedTuple):
     raw_hessian: Vector  # outputs may share one vector
     sums: Sums
 
-    def repeated(self, count: int) -> "State":
+    def repeated(self, count: int) -> "SeparableState":
         """One output's state for so many."""
         z, raw_grad = (np.tile(vector, (count, 1)) for vector in (self.z, self.raw_grad))
-        return State(z, raw_grad, self.raw_hessian, Sums(*np.tile(self.sums, (count, 1)).T.copy()))
+        sums = Sums(*(np.full(count, each) for each in self.sums))
+        return SeparableState(z, raw_grad, self.raw_hessian, sums)
 
 
-class SeparableDatafit(LocalDatafit):
+class SeparableDatafit(LocalDatafit[SeparableState]):
     """`rows.y` is a vector, or a table of shape (outputs, rows).
 
     Attributes
@@ -77,40 +78,42 @@ class SeparableDatafit(LocalDatafit):
         return other
 
     def initial_intercept(self) -> PerOutput:
-        mean = arrays.dot(self.weights, self.y)
+        mean = arrays.dots(self.weights, self.y)
         guess = self.loss._best_constant(mean) if self.fit_intercept else np.zeros(self.outputs)
         if self.fit_intercept and self.offset is not None:
-            guess = guess - arrays.dot(self.weights, self.offset)
+            guess = guess - arrays.dots(self.weights, self.offset)
         return guess if self.outputs else float(guess)
 
-    def evaluate(self, state: State | None, change: Vector | None, shift: PerOutput) -> State:
+    def evaluate(
+        self, state: SeparableState | None, change: Vector | None, shift: PerOutput
+    ) -> SeparableState:
         base = self.offset if state is None else state.z
         z = arrays.advance(np.zeros(self.y.shape) if base is None else base, change, shift)
-        return State(z, *self.loss._evaluate(self.y, self.weights, z))
+        return SeparableState(z, *self.loss._evaluate(self.y, self.weights, z))
 
-    def raw_grad(self, state: State, change: Vector | None, shift: PerOutput) -> Vector:
+    def raw_grad(self, state: SeparableState, change: Vector | None, shift: PerOutput) -> Vector:
         if change is None and not some(shift != 0):
             return state.raw_grad
         return arrays.advance(state.raw_grad, change, shift, state.raw_hessian)
 
     def fenchel_young_gap(
-        self, state: State, dual: Vector, scale: PerTarget, change: Vector | None
+        self, state: SeparableState, dual: Vector, scale: PerTarget, change: Vector | None
     ) -> PerTarget:
         arguments = self.y, self.weights, state.z, state.sums.value, dual, scale
         return self.by_target(self.loss._fenchel_young_gap(*arguments))
 
-    def curvature_dot(self, state: State, change: Vector) -> PerOutput:
-        return arrays.dot(state.raw_hessian, change)
+    def curvature_dot(self, state: SeparableState, change: Vector) -> PerOutput:
+        return arrays.dots(state.raw_hessian, change)
 
     def curvature_form(
-        self, state: State, change: Vector, shift: PerOutput
+        self, state: SeparableState, change: Vector, shift: PerOutput
     ) -> tuple[float, PerOutput]:
         z = change + np.expand_dims(shift, -1)
         weighted = state.raw_hessian * z
         return float((weighted * z).sum()), weighted.sum(axis=-1)
 
     def curvature_product(
-        self, state: State, values: Vector, columns: Columns | None, shift: PerOutput
+        self, state: SeparableState, values: Vector, columns: Columns | None, shift: PerOutput
     ) -> tuple[Vector, PerOutput]:
         weighted = self.matvec(values, columns)
         weighted += np.expand_dims(shift, -1)
@@ -118,7 +121,7 @@ class SeparableDatafit(LocalDatafit):
         return self.rmatvec(weighted, columns), weighted.sum(axis=-1)
 
     def fast_hessian(
-        self, state: State, columns: Columns, workspace: Workspace, fresh: bool
+        self, state: SeparableState, columns: Columns, workspace: Workspace, fresh: bool
     ) -> Hessian | None:
         if not self.matrix.stored:
             return None
@@ -133,7 +136,7 @@ class SeparableDatafit(LocalDatafit):
             model = state._replace(raw_hessian=curvatures, sums=sums)
             hessian = TargetsHessian(self, model, columns, workspace)
         else:
-            weighting = curvatures, totals, self.fit_intercept
+            weighting = curvatures, total(totals), self.fit_intercept
             design = reweighted_design(workspace, self.matrix, *weighting, columns, fresh)
             curvatures = design.curvature
             hessian = design.hessian(columns, self.self_concordant)
@@ -143,13 +146,15 @@ class SeparableDatafit(LocalDatafit):
             workspace.keep(NewtonModel(state.z, state.raw_grad, curvatures))
         return hessian
 
-    def with_model_gradient(self, state: State, workspace: Workspace, change: Vector) -> State:
+    def with_model_gradient(
+        self, state: SeparableState, workspace: Workspace, change: Vector
+    ) -> SeparableState:
         model = workspace.get(NewtonModel)
         assert model is not None
         _, start, curvatures = model
         shift = 0.0
-        if self.fit_intercept and (total := curvatures.sum()) > 0:
-            shift = -(start.sum() + arrays.dot(curvatures, change)) / total
+        if self.fit_intercept and (curvature := curvatures.sum()) > 0:
+            shift = -(start.sum() + arrays.dot(curvatures, change)) / curvature
         raw_grad = arrays.advance(start, change, shift, curvatures)
         if self.loss.binary:  # a well-fitted row's gradient may have crossed zero, where that ends
             crossed = np.flatnonzero(raw_grad * self.y > 0)
@@ -157,7 +162,7 @@ class SeparableDatafit(LocalDatafit):
         return state._replace(raw_grad=raw_grad, sums=state.sums._replace(slope=raw_grad.sum()))
 
     def coordinate_newton(
-        self, state: State, columns: Columns, workspace: Workspace
+        self, state: SeparableState, columns: Columns, workspace: Workspace
     ) -> TargetDescent:
         z = np.atleast_2d(state.z)
         units = None
@@ -174,7 +179,9 @@ class SeparableDatafit(LocalDatafit):
         weights = (self.weights / self.weights.max()).astype(np.float32)
         return weights * self.y.astype(np.float32) if self.loss.binary else weights
 
-    def reweighted_hessian(self, state: State, columns: Columns, factors: Vector) -> Hessian:
+    def reweighted_hessian(
+        self, state: SeparableState, columns: Columns, factors: Vector
+    ) -> Hessian:
         curvatures = state.raw_hessian * factors
         totals = np.full(self.outputs, curvatures.sum(axis=-1))[()]
         sample = state._replace(raw_hessian=curvatures, sums=state.sums._replace(curvature=totals))

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from spl1._runtime.scalars import magnitude
 from spl1._runtime.typing import PerOutput
 
 
@@ -42,19 +43,19 @@ class Sums(NamedTuple):
 
     def newton_step(self, slope: PerOutput, radius: PerOutput = math.inf) -> PerOutput:
         if not isinstance(slope, np.ndarray):
-            return _newton_step(slope, self.curvature, radius)
+            return _newton_step(slope, float(self.curvature), float(radius))
         with np.errstate(all="ignore"):
             steps = -slope / self.curvature
         if ((self.curvature > 0) & (abs(steps) < radius)).all():
             return steps
-        radii = np.full(len(slope), radius).tolist()
-        return np.array(list(map(_newton_step, slope.tolist(), self.curvature.tolist(), radii)))
+        each = np.array(np.broadcast_arrays(slope, self.curvature, radius)).tolist()
+        return np.array(list(map(_newton_step, *each)))
 
     def inner(self, slope: PerOutput, step: PerOutput) -> PerOutput:
         return slope * step
 
     def length(self, step: PerOutput) -> PerOutput:
-        return abs(step)
+        return magnitude(step)
 
 
 def _newton_step(slope: float, curvature: float, radius: float) -> float:

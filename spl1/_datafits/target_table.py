@@ -136,8 +136,9 @@ class TargetTable:
             table = np.where(self.kept, table, table[:, [self.kept.argmax()]] * self.kept.any())
         if self.loss.binary:
             table = 2 * table - 1
-        for target in table if self.kept.any() else ():
-            check_values(self.loss, target)
+        if self.kept.any():
+            for target in table:
+                check_values(self.loss, target)
         offset: Vector | None = self.offset
         if offset is not None:
             offset = offset[targets] if offset.ndim == 2 else np.tile(offset, (len(targets), 1))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spl1._datafits.baseline_hazard import BaselineHazard
-from spl1._datafits.cox import Cox, CoxDatafit, CoxRows, cox_rows
+from spl1._datafits.cox import Cox, CoxDatafit, CoxRows, CoxState, cox_rows
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.survival import checked_survival
 from spl1._datafits.targets import Rows, checked_row_weights, normalised_weights
@@ -58,6 +58,7 @@ class CoxFamily(Family):
         assert isinstance(point, GLMPoint)
         datafit = point.objective.datafit
         assert isinstance(datafit, LocalDatafit)
+        assert isinstance(point.state, CoxState)
         centre = arrays.dot(datafit.weights, point.state.z)
         return -centre if abs(centre) > LARGEST_CENTRE else 0.0
 

@@ -171,11 +171,11 @@ class Multinomial(Labelled):
         return np.log(mean_y)
 
     def sum_of_targets(self, y: Vector, weights: Vector, outputs: tuple[int, ...]) -> PerOutput:
-        return np.bincount(y.astype(int), weights, *outputs)
+        return np.bincount(y.astype(int), weights, *outputs).astype(float)
 
     def intercept(self, point: Point) -> PerOutput:
         """A shift of them all changes nothing, so they are made to sum to zero."""
-        return point.intercept - point.intercept.mean()
+        return point.intercept - np.mean(point.intercept)
 
     def mean(self, z: Vector) -> Vector:
         return special.softmax(z, axis=1)

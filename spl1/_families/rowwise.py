@@ -95,7 +95,7 @@ class Rowwise(Family):
 
     def sum_of_targets(self, y: Vector, weights: Vector, outputs: tuple[int, ...]) -> PerOutput:
         """The weighted sum, over some rows, of what each output predicts."""
-        return arrays.dot(weights, y)
+        return arrays.dots(weights, y)
 
     def held_out_loss(self, rows: Rows, training: Vector, held_out: Vector) -> HeldOutLoss:
         scored = np.flatnonzero(held_out)

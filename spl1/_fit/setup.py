@@ -144,7 +144,7 @@ class Setup:
         """A point's intercepts. Those of classes are shifted to sum to zero."""
         intercept = self.family.intercept(point) if self.family else point.intercept
         if np.ndim(intercept):
-            return intercept.copy()
+            return np.array(intercept)
         return float(intercept + self.centring(point.support, point.values)[0])
 
     def iterate(self, point: Point) -> Iterate:

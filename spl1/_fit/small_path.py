@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spl1._datafits.separable import SeparableDatafit
+from spl1._datafits.separable import SeparableDatafit, SeparableState
 from spl1._driver.loop import Driver, Outcome
 from spl1._fit.reporting import Observer
 from spl1._fit.setup import LEAST_ALPHA_RATIO, Setup
@@ -58,6 +58,8 @@ def leading_solutions(
         return []
 
     null = start.objective.null
+    assert isinstance(null.state, SeparableState)
+    assert guesses.intercepts is not None
     repeated_null = np.full(count, null.intercept), null.state.repeated(count)
     smooth = GLMObjective(datafit.repeated(count), repeated_null)
     strengths = np.array(alphas[:count]) / alphas[0]
@@ -89,11 +91,11 @@ def _separated(
     intercepts = point.intercept + setup.centring(point.support, point.values, count)
     numbers = np.array([intercepts, point.value, *outcome.certificate]).T.tolist()
     seconds = outcome.history[-1].seconds
-    null_loss = setup.problem.smooth.null.value
+    null_loss = float(setup.problem.smooth.null.value)
     # Record 0 of each history is the last solution, valued at the new alpha.
     last_nonzeros = len(start.support)
-    last_loss = start.value
-    last_penalty = setup.problem.objective(start) - start.value  # at alpha = 1
+    last_loss = float(start.value)
+    last_penalty = setup.problem.objective(start) - last_loss  # at alpha = 1
     solutions = []
     for k, counts in enumerate(guesses.counts()):
         intercept, loss, objective, gap, error = numbers[k]

@@ -16,10 +16,12 @@ def solve_dense(matrix: Vector, target: Vector, least_ridge: float = 1e-12) -> V
     The ridge is relative to the diagonal, so the scale of each unknown does not matter. `target`
     may have several columns.
     """
+    if not target.size:
+        return np.zeros(target.shape)
     diagonal = matrix.diagonal()
     scale = np.divide(1, np.sqrt(np.abs(diagonal)), np.zeros(len(target)), where=diagonal > 0)
     with serial_blas():
-        for ridge in (least_ridge, 1e-9, 1e-6, 1e-3, 1) if target.size else ():
+        for ridge in (least_ridge, 1e-9, 1e-6, 1e-3, 1):
             scaled = matrix * scale * scale[:, None]
             scaled.flat[:: len(target) + 1] = 1 + ridge
             _, solution, failed = lapack.dposv(scaled.T, (scale * target.T).T, overwrite_a=True)

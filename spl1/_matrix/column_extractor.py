@@ -95,7 +95,8 @@ class ColumnExtractor:
     def stream(self, columns: Columns) -> Iterator[tuple[MajorAxisView, Columns]]:
         """`Matrix.pieces`: at least one."""
         pointers = self.pointers(columns)
-        for first, last in _batches(pointers, self.batch) if len(columns) else [(0, 0)]:
+        batches = _batches(pointers, self.batch) if len(columns) else [(0, 0)]
+        for first, last in batches:
             own = pointers[first : last + 1] - pointers[first]
             arrays = self.allocate(own[-1])
             yield self.copy(columns[first:last], own, arrays), np.arange(last - first)

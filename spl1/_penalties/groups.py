@@ -12,7 +12,7 @@ from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Face, Penalty, Pooling
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.group_faces import GroupFace, NonzeroGroups, TiedMaxima
-from spl1._runtime.typing import Columns, Vector
+from spl1._runtime.typing import Columns, PerTarget, Vector
 
 
 class GroupPenalty(Penalty):
@@ -189,7 +189,7 @@ class GroupPenalty(Penalty):
             return balanced, balanced
         return 1.0, balanced
 
-    def fenchel_young_gap(self, w: Vector, gradient: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, w: Vector, gradient: Vector, scale: PerTarget) -> float:
         # value(w) + g w - min over v of (value(v) + g v); without a ridge the minimum is at zero.
         gradient = scale * self.kernel.with_multipliers(w, np.ascontiguousarray(gradient))
         best = np.zeros(len(w))

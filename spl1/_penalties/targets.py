@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spl1._kernels.runtime.arrays import dot
-from spl1._runtime.typing import Columns, PerTarget, Vector
+from spl1._runtime.typing import Columns, Conditions, PerTarget, Vector
 
 
 class Targets(NamedTuple):
@@ -41,9 +41,9 @@ class Targets(NamedTuple):
         sums[owners] = np.add.reduceat(left * right, self.cuts[owners])
         return sums
 
-    def by_column(self, numbers: PerTarget) -> Vector | float:
-        """Each target's number, repeated for its columns."""
-        return numbers if self.cuts is None else numbers.repeat(np.diff(self.cuts))
+    def by_column(self, values: PerTarget | Conditions) -> np.ndarray:
+        """Each target's value, repeated for its columns. That of a single one has no axis."""
+        return np.asarray(values) if self.cuts is None else np.repeat(values, np.diff(self.cuts))
 
 
 ONE_TARGET = Targets()

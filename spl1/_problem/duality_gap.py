@@ -58,7 +58,7 @@ def certify(problem: Problem, point: Point, proposal: LossDual | None = None) ->
 
 
 def _certify(problem: Problem, point: Point, proposal: LossDual | None = None) -> Certificate:
-    objective = problem.objective(point)
+    objective = problem.objectives(point)
     if problem.penalty.alpha > 0 and problem.smooth.has_conjugate:
         gap = _gap(problem, point, proposal or point.dual, objective)
         gap = widened_for_rounding(problem.penalty, point, objective, gap)
@@ -77,8 +77,9 @@ def _gap(problem: Problem, point: Point, dual: Dual, objective: PerTarget) -> Pe
     assert isinstance(dual, LossDual)
     if dual is not point.dual and not dual.fenchel_young_gap(1 - SHRINKAGES[-1]) < math.inf:
         return objective  # it is outside the conjugate's domain, and not worth a pass over X
+    gap: PerTarget
     if len(problem.penalty.unpenalised):
-        gap = _gap_with_unpenalised(problem, point, dual, objective)
+        gap = _gap_with_unpenalised(problem, point, dual, float(objective))
     else:
         gap = _rescaled_gap(dual, _kkt_check(problem, point, dual), objective)
     return where(gap < objective, gap, objective)
@@ -91,7 +92,8 @@ def _kkt_check(problem: Problem, point: Point, dual: Dual) -> KKTCheck:
 def _rescaled_gap(dual: LossDual, kkt: KKTCheck, objective: PerTarget) -> PerTarget:
     gap = objective  # no loss or penalty is negative, so this is a bound too
     feasible, balanced = kkt.penalty.dual_rescaling(kkt.w, kkt.gradient)
-    for scale in (feasible, balanced) if some(feasible != balanced) else (feasible,):
+    scales = [feasible, balanced] if some(feasible != balanced) else [feasible]
+    for scale in scales:
         scale, candidate = _loss_gap(dual, scale)
         candidate += kkt.penalty.fenchel_young_gap(kkt.w, kkt.gradient, scale)
         gap = where(candidate < gap, candidate, gap)  # which passes over NaN
@@ -126,7 +128,7 @@ def _gap_with_unpenalised(
     noise = np.abs(kkt.gradient[at]) <= ROUNDINGS * roundoff
     gradient = kkt.gradient.copy()
     gradient[at[noise]] = 0
-    gap = _rescaled_gap(projected, kkt._replace(gradient=gradient), objective)
+    gap = float(_rescaled_gap(projected, kkt._replace(gradient=gradient), objective))
     if not gap < objective:
         return objective
     return block.widened_gap(point, gap, np.where(noise, kkt.gradient[at], 0), noise * roundoff)

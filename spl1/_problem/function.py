@@ -202,6 +202,9 @@ class PartialGradient(Dual):
 
 
 class FunctionPoint(Point):
+    value: float
+    change: float
+
     def __init__(self, function: Function, support: Columns, values: Vector) -> None:
         self.function = function
         self.support = support
@@ -238,7 +241,7 @@ class FunctionPoint(Point):
         first = dot(self.gradient(changed), step)
         last = dot(point.gradient(changed), step)
         share = SMALL_CHANGE if first <= point.change <= last else COARSEST_ROUNDING
-        if abs(point.change) <= share * max(abs(self.value), abs(self.function.null.value)):
+        if abs(point.change) <= share * max(abs(self.value), abs(float(self.function.null.value))):
             point.change = (first + last) / 2
         return point
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spl1._datafits.base import Datafit, Handle
+from spl1._datafits.base import Datafit, RowVector, State
 from spl1._datafits.hessians import GLMHessian
 from spl1._datafits.intercept import intercept_update, optimise_intercept
 from spl1._datafits.local import LocalDatafit
@@ -18,12 +18,13 @@ from spl1._penalties.base import Pooling
 from spl1._problem.screening import GradientScreen, screened_table
 from spl1._problem.smooth import SMALL_CHANGE, LossDual, Point, SmoothObjective
 from spl1._runtime import routes
-from spl1._runtime.scalars import every, largest, some, total, where
+from spl1._runtime.scalars import every, largest, magnitude, some, total, where
 from spl1._runtime.typing import (
     EPSILON,
     NO_COLUMNS,
     NO_VALUES,
     Columns,
+    Conditions,
     PerOutput,
     PerTarget,
     Vector,
@@ -44,7 +45,7 @@ TALL = 20  # rows for each column
 class GLMObjective(SmoothObjective):
     null: "GLMPoint"
 
-    def __init__(self, datafit: Datafit, null: tuple[PerOutput, Handle] | None = None) -> None:
+    def __init__(self, datafit: Datafit, null: tuple[PerOutput, State] | None = None) -> None:
         """`null` is the best intercept for w = 0 and the state there, if they are known."""
         self.datafit = datafit
         self.size = datafit.shape[1] * math.prod(datafit.outputs)
@@ -84,7 +85,7 @@ class GLMObjective(SmoothObjective):
             return 0.0
         error = 4 * EPSILON * (self.null.dual.abs_z_sum / datafit.weighted_rows + 1)
         floor = datafit.by_target(self.null.state.sums.curvature * error * error / 2)
-        return floor * (self.null.value <= floor)
+        return where(self.null.value <= floor, floor, 0.0)
 
     def norms_of(self, columns: Columns | None) -> Vector:
         return self.datafit.norms_of(columns)
@@ -119,7 +120,7 @@ class GLMObjective(SmoothObjective):
         return self.datafit.sum_by_output(np.abs(values) * self.norms_of(support), support)
 
 
-def _null_model(datafit: Datafit) -> tuple[PerOutput, Handle]:
+def _null_model(datafit: Datafit) -> tuple[PerOutput, State]:
     guess = datafit.initial_intercept()
     state = datafit.evaluate(None, None, guess)
     state, shift = optimise_intercept(datafit, state, LOSS_RESOLUTION * state.sums.value)
@@ -143,7 +144,7 @@ class GLMPoint(Point):
         support: Columns,
         values: Vector,
         intercept: PerOutput,
-        state: Handle,
+        state: State,
         abs_Xw_sum: PerOutput,
     ) -> None:
         datafit = objective.datafit
@@ -155,7 +156,9 @@ class GLMPoint(Point):
         self.value = datafit.by_target(state.sums.value)
         self.change = 0.0
         self.abs_Xw_sum = self.peak_abs_Xw_sum = abs_Xw_sum
-        abs_z_sum = abs_Xw_sum + datafit.weighted_rows * abs(intercept) + datafit.abs_offset_sum
+        abs_z_sum = (
+            abs_Xw_sum + datafit.weighted_rows * magnitude(intercept) + datafit.abs_offset_sum
+        )
         self.dual = GLMDual(objective, state, abs_z_sum)
 
     def moved(
@@ -198,7 +201,7 @@ class GLMPoint(Point):
         support: Columns,
         values: Vector,
         abs_Xw_sum: PerOutput,
-        change: Handle,
+        change: RowVector,
         intercept_share: float,
         shift: PerOutput | None = None,
     ) -> "GLMPoint":
@@ -208,26 +211,27 @@ class GLMPoint(Point):
             shift = intercept_update(datafit, self.state, change)
         state = datafit.evaluate(self.state, change, shift)
         value = state.sums.value
-        if some(abs(value) < math.inf):
-            decrease = abs(value - self.state.sums.value)
+        if some(magnitude(value) < math.inf):
+            decrease = magnitude(value - self.state.sums.value)
             share = 0.0 if datafit.needs_exact_intercept else intercept_share
             negligible = share * decrease + LOSS_RESOLUTION * value
             if datafit.separate_targets:  # those that stand still have settled before
-                negligible[(abs_Xw_sum == self.abs_Xw_sum) & (intercept_share > 0)] = math.inf
+                settled = (abs_Xw_sum == self.abs_Xw_sum) & (intercept_share > 0)
+                negligible = where(settled, math.inf, negligible)
             state, further = optimise_intercept(datafit, state, negligible)
             shift = shift + further
         point = GLMPoint(self.objective, support, values, self.intercept + shift, state, abs_Xw_sum)
         point.peak_abs_Xw_sum = np.maximum(abs_Xw_sum, self.peak_abs_Xw_sum)
-        finite = abs(point.value + datafit.by_target(state.sums.slope)) < math.inf
+        finite = magnitude(point.value + datafit.by_target(state.sums.slope)) < math.inf
         point.change = where(finite, point.value - self.value, math.inf)
-        small = (abs(point.change) < SMALL_CHANGE * self.value) & point._differs(self)
+        small = (magnitude(point.change) < SMALL_CHANGE * self.value) & point._differs(self)
         if some(small):
             ends = datafit.dot(self.dual.vector, change) + datafit.dot(point.dual.vector, change)
             # The trapezoid rule, whose error is of third order.
             point.change = where(small, datafit.by_target(ends) / 2, point.change)
         return point
 
-    def _differs(self, other: "GLMPoint") -> PerTarget:
+    def _differs(self, other: "GLMPoint") -> Conditions:
         """False for the separate targets that have stood still, whose change is of no interest."""
         if not self.objective.datafit.separate_targets:
             return True
@@ -260,7 +264,11 @@ class GLMDual(LossDual):
     """
 
     def __init__(
-        self, objective: GLMObjective, state: Handle, abs_z_sum: PerOutput, change: Handle = None
+        self,
+        objective: GLMObjective,
+        state: State,
+        abs_z_sum: PerOutput,
+        change: RowVector | None = None,
     ) -> None:
         self.objective = objective
         self.datafit = objective.datafit
@@ -274,7 +282,7 @@ class GLMDual(LossDual):
         return intercept_update(self.datafit, self.state, self.change)
 
     @cached_property
-    def vector(self) -> Handle:
+    def vector(self) -> RowVector:
         return self.datafit.raw_grad(self.state, self.change, self.shift)
 
     @cached_property

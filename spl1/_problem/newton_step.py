@@ -8,6 +8,7 @@ from spl1._hessians.base import DenseHessian, Hessian
 from spl1._hessians.linalg import conjugate_gradients, solve_dense
 from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Face, Penalty
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Vector
 
 # A solve may end once leaving the face takes back this share of what its step gains.
@@ -53,7 +54,7 @@ def newton_direction(
     def left_face(step: Vector, residual: Vector) -> bool:
         if penalty is None:
             return False
-        true = penalty.change(face.w, face.w + face.expand(step))
+        true = total(penalty.change(face.w, face.w + face.expand(step)))
         smooth = dot(step, face.slope + face.curvature_matvec(step) / 2)
         return true - smooth > MOST_FORFEITED * dot(step, residual + target) / 2
 

@@ -10,6 +10,7 @@ from spl1._penalties.base import Penalty
 from spl1._problem.smooth import Dual, LossDual, Point, Screened, SmoothObjective
 from spl1._problem.unpenalised import UnpenalisedBlock
 from spl1._runtime import routes
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, PerTarget, Vector
 
 T = TypeVar("T")
@@ -58,14 +59,19 @@ class Problem:
         has_gap = smooth.has_conjugate and self.penalty.l1 > 0
         return has_gap and smooth.repairable and self.columns is None and routes.taken("repair")
 
-    def objective(self, point: Point) -> PerTarget:
+    def objectives(self, point: Point) -> PerTarget:
         return point.value + self.penalty.on(point.support).value(point.values)
+
+    def objective(self, point: Point) -> float:
+        """Their sum."""
+        return total(self.objectives(point))
 
     def change(self, old: Point, new: Point) -> float:
         """objective(new) - objective(old), accurate even when tiny, for new = old.moved(...)."""
         columns = union(old.support, new.support)
         penalty = self.penalty.on(columns)
-        return new.change + penalty.change(old.coefficients(columns), new.coefficients(columns))
+        ends = old.coefficients(columns), new.coefficients(columns)
+        return total(new.change + penalty.change(*ends))
 
     def cached(self, function: Callable[["Problem", Point], T], point: Point) -> T:
         """function(self, point), which is kept for the last point that it was asked for."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from spl1._penalties.base import Penalty
 from spl1._problem.glm import GLMPoint
 from spl1._problem.smooth import Point
-from spl1._runtime.scalars import largest, some
+from spl1._runtime.scalars import largest, magnitude, some
 from spl1._runtime.typing import EPSILON, Columns, PerTarget, Vector
 
 
@@ -31,7 +31,7 @@ def widened_for_rounding(
     weights = penalty.screening_weights
     unit_errors = _error_per_norm(point)
     # The error that hides a rounding's worth of the objective, for a column of weight one.
-    harmless = EPSILON**0.5 * (penalty.l1 + abs(2 * penalty.ridge * objective) ** 0.5)
+    harmless = EPSILON**0.5 * (penalty.l1 + magnitude(2 * penalty.ridge * objective) ** 0.5)
     if not some(unit_errors * point.objective.largest_norm(weights) > harmless):
         return gap
 

@@ -6,13 +6,13 @@ Both tests are Hölder's inequality. |x'v| <= |x|_1 |v|_inf rules out rare colum
 
 import numpy as np
 
-from spl1._datafits.base import Datafit, Handle
+from spl1._datafits.base import Datafit, RowVector
 from spl1._kernels.matrix.batched import entries_above
 from spl1._kernels.penalties.screening import ScreeningTest
 from spl1._kernels.runtime.indices import lookup, places, union
 from spl1._penalties.base import Pooling
 from spl1._runtime import routes
-from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, Vector
 
 # The list of candidates is drawn up to last until the threshold has fallen by this factor.
 HEADROOM = 1.5
@@ -28,10 +28,10 @@ class GradientScreen:
     max_abs : the size of the vector's largest entry.
     """
 
-    def __init__(self, datafit: Datafit, vector: Handle) -> None:
+    def __init__(self, datafit: Datafit, vector: RowVector) -> None:
         self.datafit = datafit
         self.vector = vector
-        self.max_abs = datafit.max_abs_change(vector, vector)[1]
+        self.max_abs = float(datafit.max_abs_change(vector, vector)[1])
         self.candidates = NO_COLUMNS
         self.cached_gradient = self.error_bound = self.candidate_norms = NO_VALUES
         self.least_norm = np.inf  # every column whose norm exceeds this times its weight is listed
@@ -39,7 +39,7 @@ class GradientScreen:
 
     def screened_gradient(
         self,
-        vector: Handle,
+        vector: RowVector,
         whole: Vector | None,
         threshold: float,
         weights: Vector | None,
@@ -48,7 +48,7 @@ class GradientScreen:
         """`Dual.screened_gradient`. `whole` is the vector's gradient, if that is known."""
         change = 0.0
         if vector is not self.vector:
-            change, self.max_abs = self.datafit.max_abs_change(vector, self.vector)
+            change, self.max_abs = map(float, self.datafit.max_abs_change(vector, self.vector))
             self.vector = vector
         least_norm = threshold / self.max_abs if self.max_abs else np.inf
         kept = self._extend_candidates(least_norm, weights, keep)
@@ -61,7 +61,7 @@ class GradientScreen:
         stale = test.to_recompute(change, self.max_abs)
         return test.survivors(self.datafit.rmatvec(vector, stale) if len(stale) else NO_VALUES)
 
-    def exact_part(self, vector: Handle) -> tuple[Columns, Vector]:
+    def exact_part(self, vector: RowVector) -> tuple[Columns, Vector]:
         """The columns whose gradient at this vector is known exactly, and that gradient."""
         exact = (self.error_bound == 0) & (vector is self.vector)
         return self.candidates[exact], self.cached_gradient[exact]
@@ -90,8 +90,8 @@ class GradientScreen:
 
 def screened_table(
     datafit: Datafit,
-    vectors: Handle,
-    max_abs: Vector,
+    vectors: RowVector,
+    max_abs: PerOutput,
     threshold: float,
     weights: Vector | None,
     keep: Columns,

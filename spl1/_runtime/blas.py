@@ -103,7 +103,9 @@ def hold(token: object, held: bool, count: int) -> None:
 def _reset_in_child() -> None:
     global _lock
     _lock = threading.Lock()
-    for limit in _limits() if _limits.cache_info().currsize else []:
+    if not _limits.cache_info().currsize:
+        return
+    for limit in _limits():
         if isinstance(limit, _ProcessLimit):
             limit.requests.clear()
             limit.hold(None, False, 0)

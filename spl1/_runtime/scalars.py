@@ -1,19 +1,21 @@
 """Operations on a float or an array alike. NumPy's own take microseconds on a float."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from spl1._runtime.typing import PerTarget, Vector
-
-Conditions = bool | np.bool_ | NDArray[np.bool_]
+from spl1._runtime.typing import Conditions, PerTarget
 
 
-def total(numbers: float | Vector) -> float:
+def total(numbers: PerTarget) -> float:
     return float(numbers.sum() if isinstance(numbers, np.ndarray) else numbers)
 
 
-def largest(numbers: float | Vector) -> float:
+def largest(numbers: PerTarget) -> float:
     return float(numbers.max() if isinstance(numbers, np.ndarray) else numbers)
+
+
+def magnitude(numbers: PerTarget) -> PerTarget:
+    """`abs`, whose own signature loses the type of a union."""
+    return numbers.__abs__()
 
 
 def every(conditions: Conditions) -> bool:

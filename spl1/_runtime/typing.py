@@ -1,6 +1,6 @@
 """Names for the arrays that pass between the layers."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,10 +12,14 @@ Columns = NDArray[np.int64]
 Shape = tuple[int, ...]
 Coefficients: TypeAlias = Vector | sp.csr_array
 """A vector, or a dense or sparse table with a row for each output."""
-PerOutput = Any
+PerOutput: TypeAlias = float | Vector
 """A float if each row has one prediction, and else an array with an entry for each of them."""
-PerTarget = Any
+PerTarget: TypeAlias = float | Vector
 """A float, or an array with an entry for each target where separate targets are fitted at once."""
+Conditions: TypeAlias = bool | np.bool_ | NDArray[np.bool_]
+"""What comparing those gives."""
+Numbers = TypeVar("Numbers", float, Vector)
+"""For a formula that gives a float of floats, and an array of arrays."""
 
 NO_COLUMNS: Columns = np.empty(0, np.int64)
 NO_VALUES: Vector = np.empty(0)

@@ -47,7 +47,7 @@ class MinusLoss:
 
         def mean_losses(y: Vector, z: Vector) -> Vector:
             y = np.ascontiguousarray(2 * y - 1 if loss.binary else y, float)
-            return loss._evaluate(y, weights, z)[2].value
+            return np.asarray(loss._evaluate(y, weights, z)[2].value)
 
         losses = map_targets(mean_losses, task, *_outputs_of(path), rows)
         scores = np.where(learnt, -np.concatenate(losses).reshape(len(path), -1), np.nan)

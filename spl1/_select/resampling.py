@@ -104,7 +104,9 @@ class FoldPath:
 
     def coefficients(self, place: int) -> sp.csr_array | None:
         """Those at the alpha of this number, if it has kept them."""
-        for path in self.stretches if self.keeps_paths else []:
+        if not self.keeps_paths:
+            return None
+        for path in self.stretches:
             if place < len(path):
                 return path._sparse_coef(place)
             place -= len(path)

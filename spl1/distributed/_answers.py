@@ -1,16 +1,18 @@
 """What shards send back, and how two such answers become one."""
 
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from spl1._kernels.runtime import indices
 from spl1._runtime.typing import Columns, PerOutput, Vector
 
+Several = TypeVar("Several", bound=tuple[PerOutput, ...])
 
-def add_each(left: tuple[PerOutput, ...], right: tuple[PerOutput, ...]) -> tuple[PerOutput, ...]:
-    return tuple(map(operator.add, left, right))
+
+def add_each(left: Several, right: Several) -> Several:
+    return cast(Several, tuple(map(operator.add, left, right)))
 
 
 class SparseTable(NamedTuple):

@@ -30,10 +30,10 @@ from spl1.distributed._tasks import Image, Model, OnShard, Report
 
 
 class MergedSoftmaxSums(SoftmaxSums):
-    def __init__(self, value: float, slope: Vector, hessian: Vector) -> None:
-        self.value = value
-        self.slope = slope
-        self.hessian = hessian
+    def __init__(self, value: PerOutput, slope: PerOutput, hessian: PerOutput) -> None:
+        self.value = float(value)
+        self.slope = np.asarray(slope)
+        self.hessian = np.asarray(hessian)
 
 
 @dataclass
@@ -67,7 +67,7 @@ def _both(left: Columns | None, right: Columns | None) -> Columns | None:
     return None if left is None or right is None else np.concatenate([left, right])
 
 
-class DistributedDatafit(Datafit):
+class DistributedDatafit(Datafit[State, RawGrad, Image]):
     """`encoded` has each shard's `Rows`, with the weights of `rows`."""
 
     def __init__(
@@ -119,7 +119,7 @@ class DistributedDatafit(Datafit):
         return self._scaled(self._rmatmat(vectors, columns), columns)
 
     def initial_intercept(self) -> PerOutput:
-        guess = np.zeros(self.outputs)
+        guess: PerOutput = np.zeros(self.outputs)
         if self.fit_intercept:
             guess = self.model.family.best_constant(self._mean_y) - self._mean_offset
         return guess if self.outputs else float(guess)
@@ -241,7 +241,8 @@ class DistributedDatafit(Datafit):
     def _size(self, vector: RawGrad) -> PerOutput:
         """At least the size of each output's largest entry."""
         if vector.change is not None:
-            return self.ask(np.maximum, _tasks.largest_slope, vector.change.columns, *vector.recipe)
+            larger: Merge[PerOutput] = np.maximum
+            return self.ask(larger, _tasks.largest_slope, vector.change.columns, *vector.recipe)
         slope, curvature = vector.state.report.largest
         return slope + vector.state.sums.length(np.full(self.outputs, vector.shift)) * curvature
 

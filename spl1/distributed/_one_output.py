@@ -16,7 +16,7 @@ from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import lookup, places, union
-from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, Vector
 from spl1.distributed import _tasks
 from spl1.distributed._datafit import DistributedDatafit, RawGrad, State
 from spl1.distributed._gram import Gram, most_columns
@@ -47,7 +47,7 @@ class OneOutputDatafit(DistributedDatafit):
         self._mean_squares = NO_VALUES  # of the watched columns, if the loss is self-concordant
         self._reference: WorkerValue | None = None  # each report says how far it is from this z
 
-    def curvature_dot(self, state: State, change: Image) -> float:
+    def curvature_dot(self, state: State, change: Image) -> PerOutput:
         if (products := self._products(state, change.columns)) is None:
             return super().curvature_dot(state, change)
         return dot(products[1], change.values)

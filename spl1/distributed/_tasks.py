@@ -11,7 +11,7 @@ import numpy as np
 
 from spl1._datafits.local import LocalDatafit
 from spl1._datafits.multinomial import SoftmaxState, SoftmaxSums
-from spl1._datafits.separable import State
+from spl1._datafits.separable import SeparableState
 from spl1._datafits.targets import Rows
 from spl1._families.rowwise import Rowwise
 from spl1._kernels.matrix.shard import Products
@@ -57,7 +57,7 @@ class Local:
         kept = None if rows.weights.all() else rows.weights > 0
         self.datafit = model.datafit(MatrixView(self.shard, kept=kept), rows)
 
-    def state(self, z: Vector) -> State | SoftmaxState:
+    def state(self, z: Vector) -> SeparableState | SoftmaxState:
         return self.datafit.evaluate(None, z, 0.0)
 
     def image(self, change: Image | None) -> Vector | None:
@@ -154,7 +154,7 @@ def row_sums(local: Local) -> tuple[PerOutput, ...]:
     of_y = local.model.family.sum_of_targets(y, weights, local.model.outputs)
     if offset is None:
         return of_y, 0.0, 0.0
-    return of_y, arrays.dot(weights, offset), np.abs(offset).sum(axis=-1)
+    return of_y, arrays.dots(weights, offset), np.abs(offset).sum(axis=-1)
 
 
 def rmatmat(
@@ -185,11 +185,11 @@ def moments(local: Local, z: Vector, columns: Columns | None, centred: bool) -> 
 
 def curvature_form(
     local: Local, z: Vector, change: Image, shift: PerOutput
-) -> tuple[PerOutput, ...]:
-    return local.datafit.curvature_form(local.state(z), local.image(change), shift)
+) -> tuple[float, PerOutput]:
+    return local.datafit.curvature_form(local.state(z), local.datafit.matvec(*change), shift)
 
 
 def curvature_product(
     local: Local, z: Vector, change: Image, shift: PerOutput
-) -> tuple[PerOutput, ...]:
+) -> tuple[Vector, PerOutput]:
     return local.datafit.curvature_product(local.state(z), *change, shift)

@@ -19,6 +19,7 @@ from spl1._kernels.runtime.indices import union
 from spl1._problem.duality_gap import certify
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import NO_COLUMNS, Columns, Vector
 from spl1._validation import arguments as check
 from spl1.solvers._abcr_schedules import shuffled_cycle, stages
@@ -255,10 +256,10 @@ class _Method:
             if not (step := relaxed - w).any():
                 break
             trial = self.evaluated(point, columns, relaxed)
-            decrease = -trial.change - penalty.change(w, relaxed)
+            decrease = -total(trial.change + penalty.change(w, relaxed))
             if decrease >= cubed(dot(step, metric * step), size):
                 self.mu = mu
-                self.units.learn(step, trial.change - dot(gradient, step))
+                self.units.learn(step, total(trial.change) - dot(gradient, step))
                 return trial, decrease
             mu *= settings.mu_increase
         return point, 0.0

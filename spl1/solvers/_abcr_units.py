@@ -8,6 +8,7 @@ from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.arrays import dot
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import EPSILON, Vector
 
 # The estimate of a hidden curvature falls by at most this factor at a step.
@@ -36,7 +37,7 @@ class Units:
         keep d'Dd to a share of F, so a distant solution is reached in geometrically growing steps.
         """
         smooth = self.problem.smooth
-        size = max(abs(smooth.null.value), abs(self.lowest))
+        size = max(abs(total(smooth.null.value)), abs(self.lowest))
         diagonal = point.fast_hessian(kkt.columns, self.workspace).diagonal
         if diagonal is not None and not smooth.quadratic and not diagonal.all():
             # All a column's rows may lie where the loss is flat. No mu would then shorten its step.

@@ -17,7 +17,7 @@ from spl1._problem.problem import Problem
 from spl1._problem.smooth import LossDual, Point
 from spl1._runtime import routes
 from spl1._runtime.pool import checkpoint
-from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
+from spl1._runtime.typing import Columns, Conditions, PerOutput, PerTarget, Vector
 
 # What a problem may ask for beyond the losses and options that every solver takes.
 FEATURES = frozenset({"bounds", "groups", "a LinearOperator", "a Dask array"})
@@ -123,7 +123,7 @@ class Run:
         change = point.coefficients(columns) - lookup(far.support, far.values, columns)
         return change, np.atleast_1d(point.intercept - far.intercept)
 
-    def unfinished(self, errors: PerTarget, first: bool) -> PerTarget:
+    def unfinished(self, errors: PerTarget, first: bool) -> Conditions:
         """Which targets a step should move. The first moves all that have anything to gain."""
         if not isinstance(errors, np.ndarray):
             return True

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._datafits.losses import CompiledLoss
-from spl1._datafits.separable import SeparableDatafit
+from spl1._datafits.separable import SeparableDatafit, SeparableState
 from spl1._kernels.descent.block_cycles import Cycles
 from spl1._kernels.descent.blocks import BlockKernel
 from spl1._kernels.runtime.arrays import dot
@@ -20,6 +20,7 @@ from spl1._penalties.groups import GroupPenalty
 from spl1._problem.glm import GLMObjective, GLMPoint
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._partition import Blocks, Partition
 
@@ -119,7 +120,7 @@ class ColumnSteps(BlockSteps):
         self._curvature = datafit.loss._largest_curvature
         backtracks = math.isinf(self._curvature)
         if backtracks:
-            self._curvature = model.null.state.sums.curvature or 1.0
+            self._curvature = total(model.null.state.sums.curvature) or 1.0
         self._w, means, squares = np.zeros((3, model.size))  # w is zero between cycles
         self._facts = ColumnFacts(means, np.zeros(model.size, bool), squares, self._lipschitz)
         self._kernel = BlockKernel(
@@ -135,6 +136,7 @@ class ColumnSteps(BlockSteps):
 
     def cycle(self, point: Point, penalty: Penalty, order: Blocks) -> Point:
         assert isinstance(point, GLMPoint)
+        assert isinstance(point.state, SeparableState)
         assert isinstance(penalty, SeparablePenalty | GroupPenalty)
         w = self._w
         visited = self.partition.distinct(order)
@@ -220,5 +222,5 @@ class PointSteps(BlockSteps):
             self._lipschitz[columns] = self._diagonal[columns]
         else:  # the curvature at which a gradient step would gain about the function's value
             gradient = self._null.gradient()
-            curvature = dot(gradient, gradient) / (abs(self._null.value) or 1)
+            curvature = dot(gradient, gradient) / (abs(total(self._null.value)) or 1)
             self._lipschitz[columns] = curvature or 1

@@ -20,6 +20,7 @@ from spl1._kernels.runtime.arrays import dot
 from spl1._problem.duality_gap import certify
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, Vector
 from spl1._validation import arguments as check
 from spl1.solvers._base import FEATURES, HalvingTest, Run, Solver, Step
@@ -177,7 +178,7 @@ class Visit(NamedTuple):
 
 def visit(point: Point, kkt: KKTCheck, w: Vector) -> Visit:
     moved = point.moved(kkt.columns, w)
-    return Visit(w, moved, moved.change + kkt.penalty.change(kkt.w, w))
+    return Visit(w, moved, total(moved.change + kkt.penalty.change(kkt.w, w)))
 
 
 @dataclass
@@ -251,7 +252,8 @@ def ista_step(kkt: KKTCheck, lipschitz: float) -> tuple[Vector, float]:
     """The ISTA point, and Gamma of (14) less the objective here."""
     ista = kkt.penalty.prox(kkt.w, kkt.gradient, lipschitz)
     step = ista - kkt.w
-    return ista, dot(step, kkt.gradient + lipschitz / 2 * step) + kkt.penalty.change(kkt.w, ista)
+    smooth = dot(step, kkt.gradient + lipschitz / 2 * step)
+    return ista, smooth + total(kkt.penalty.change(kkt.w, ista))
 
 
 def ista_slack(problem: Problem, moving: int, released: int, unsure: int) -> float:

@@ -107,8 +107,9 @@ cdef class ClassDescent(TargetDescent):
         self.extrapolate(k)
         shift = output.shift
         output.shift = 0
-        for i in range(self.design.n_rows if shift else 0):
-            output.z[i] += shift
+        if shift:
+            for i in range(self.design.n_rows):
+                output.z[i] += shift
 
     cdef void sum_exponentials(self, Index row, Index n) noexcept nogil:
         """Fill `top` and `after` on some rows, and clear `before`.

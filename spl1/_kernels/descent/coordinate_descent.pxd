@@ -56,4 +56,5 @@ cdef class Sweeper(Updater):
     cdef int until_full_pass
     cdef bint is_idle(self, Index item) noexcept nogil
     cdef double run_sweep(self, Residual residual, bint alone) except? -1
+    cdef double run_greedy_passes(self, double min_rate) except? -1
     cdef double run_pass(self) except? -1

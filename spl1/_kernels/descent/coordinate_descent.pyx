@@ -115,23 +115,30 @@ cdef class Sweeper(Updater):
                 self.awake[item] = full or not self.is_idle(item)
             self.schedule.select(&self.awake[0], 1)
 
-        cdef double decrease, total = self.run_pass()
+        cdef double total = self.run_pass()
         cdef double min_rate = MIN_GREEDY_RATE * self.schedule.rate(total)
         if total > 0 and not alone:
             with nogil:
                 self.greedy.update_scores(total)
             self.schedule.select(&self.greedy.scores[0], self.greedy.threshold())
-            for _ in range(<int> (1 / GREEDY_SHARE) if self.schedule.count else 0):
-                decrease = self.run_pass()
-                total += decrease
-                if not self.schedule.rate(decrease) > min_rate:
-                    break
+            if self.schedule.count:
+                total += self.run_greedy_passes(min_rate)
 
         if shared is not None:
             if self.problem.u != &shared.u[0]:
                 memcpy(&shared.u[0], self.problem.u, self.problem.n_rows * sizeof(float))
             shared.mean_component = self.problem.mean_component
         return total + residual.finish()
+
+    cdef double run_greedy_passes(self, double min_rate) except? -1:
+        """Pass over the selected items while they gain at this rate, and return the decrease."""
+        cdef double decrease, total = 0
+        for _ in range(<int> (1 / GREEDY_SHARE)):
+            decrease = self.run_pass()
+            total += decrease
+            if not self.schedule.rate(decrease) > min_rate:
+                break
+        return total
 
     cdef double run_pass(self) except? -1:
         """Update each selected item once, and return the decrease."""

@@ -347,12 +347,13 @@ cdef class TargetDescent(Job):
                 greedy[count] = order[place]
                 greedy_work += work
                 count += 1
-        for _ in range(MOST_GREEDY_PASSES if count > 1 else 0):
-            gain = self.one_pass(output, greedy, count)
-            output.work += greedy_work
-            decrease += gain
-            if not gain > LEAST_PACE * pace * greedy_work:
-                break
+        if count > 1:
+            for _ in range(MOST_GREEDY_PASSES):
+                gain = self.one_pass(output, greedy, count)
+                output.work += greedy_work
+                decrease += gain
+                if not gain > LEAST_PACE * pace * greedy_work:
+                    break
         self.results[DECREASE, k] = decrease
         for place in range(kept):
             j = order[place]
@@ -388,7 +389,9 @@ cdef class TargetDescent(Job):
         """If the intercept may have drifted, take Newton steps in it. Returns the decrease."""
         cdef ColumnSums sums
         cdef double decrease = 0
-        for _ in range(10 if self.centred and output.drift > MOST_DRIFT else 0):
+        if not (self.centred and output.drift > MOST_DRIFT):
+            return 0
+        for _ in range(10):
             sums = column_sums(
                 self.logistic, self.design.n_rows, &self.constant[0], NULL, output.z,
                 output.weights, output.shift, 0,

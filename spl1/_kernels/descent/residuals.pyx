@@ -339,9 +339,12 @@ cdef class TableResidual(Residual):
         self.unsettled = 0
         self.products_of(&self.constant, slopes, 1)
         for k in range(self.outputs):
-            step[k] = 0 if self.coupled else -self.inverse[0, k] * slopes[k]
-            for other in range(self.outputs if self.coupled else 0):
-                step[k] -= self.inverse[k, other] * slopes[other]
+            if self.coupled:
+                step[k] = 0
+                for other in range(self.outputs):
+                    step[k] -= self.inverse[k, other] * slopes[other]
+            else:
+                step[k] = -self.inverse[0, k] * slopes[k]
             decrease -= step[k] * slopes[k] / 2
         if decrease > 0:
             self.add_to(&self.constant, step, 1)

@@ -202,7 +202,8 @@ cdef class MergeJob(Job):
         self.residuals = residuals
         self.count = count
         memset(self.overlaps, 0, sizeof(self.overlaps))
-        for part in range(self.execute_evenly(n, 0.5 * n * (count - 1))):
+        cdef int parts = self.execute_evenly(n, 0.5 * n * (count - 1))
+        for part in range(parts):
             total += self.overlaps[part]
         return total
 

@@ -80,9 +80,11 @@ def sparse_rmatmat(MajorAxisView X, vectors, const Index[::1] chosen=None):
     """vectors @ X[:, chosen]"""
     cdef SparseTileJob job = SparseTileJob(X, chosen)
     result = np.empty((len(vectors), job.count))
+    if not job.count:
+        return result
     job.cut(accumulates=False)
     job.split.work *= 1 + min(len(vectors), SPARSE_TILE) / 8
-    for first in range(0, len(vectors) if job.count else 0, SPARSE_TILE):
+    for first in range(0, len(vectors), SPARSE_TILE):
         some = vectors[first:first + SPARSE_TILE]
         job.load(some, 4 if len(some) <= 4 else (len(some) + 7) // 8 * 8)
         job.out = result[first:first + SPARSE_TILE]
@@ -106,11 +108,13 @@ def dense_rmatmat(MajorAxisView X, vectors, const Index[::1] chosen=None):
     """vectors @ X[:, chosen]"""
     cdef DenseTileJob job = DenseTileJob(X, chosen)
     cdef Index fours = (job.count + 3) // 4
+    result = np.empty((len(vectors), job.count))
+    if not job.count:
+        return result
     job.cut(accumulates=False)
     split_evenly(&job.split, fours, job.split.parts, 2 * job.split.work)
-    result = np.empty((len(vectors), job.count))
     job.out = out = np.empty((4 * fours, DENSE_TILE))
-    for first in range(0, len(vectors) if job.count else 0, DENSE_TILE):
+    for first in range(0, len(vectors), DENSE_TILE):
         some = vectors[first:first + DENSE_TILE]
         job.load(some, DENSE_TILE)
         job.execute(&job.split)
@@ -165,10 +169,12 @@ def dense_rows_rmatmat(MajorAxisView X, vectors):
     cdef Split split
     cdef bint narrow = width <= BLOCK_COLUMNS
     cdef double work = X.storage.entries
+    if not work:
+        return np.zeros((len(vectors), width))
     split_evenly(&split, X.storage.count if narrow else width, parts_for(work), work)
     result = np.zeros((len(vectors) + DENSE_TILE, width))
     job.X = X
-    for first in range(0, len(vectors) if work else 0, DENSE_TILE):
+    for first in range(0, len(vectors), DENSE_TILE):
         job.vectors = vectors[first:first + DENSE_TILE]
         tile = result[first:first + DENSE_TILE]
         if narrow:

@@ -165,8 +165,9 @@ cdef void group_minimiser(
         curvature[j] += term.ridge
     if curved:
         shrink(term, curvature, out)
-        for j in range(term.size if term.lower else 0):
-            feasible &= term.lower[j] <= out[j] <= term.upper[j]
+        if term.lower:
+            for j in range(term.size):
+                feasible &= term.lower[j] <= out[j] <= term.upper[j]
         if not feasible:
             for j in range(term.size):
                 out[j] = pull(term, j, w[j], slope[j], curvature[j] - term.ridge)
@@ -194,8 +195,8 @@ cdef void add_multipliers(GroupTerm term, const double* w, double* slope) noexce
     # what they ask for, and those that press on a bound take the rest.
     cdef double rest = term.radius, asked = 0, share
     cdef Index j
-    for j in range(term.size if term.linf and norm else 0):
-        if fabs(w[j]) == norm:
+    for j in range(term.size):
+        if term.linf and norm and fabs(w[j]) == norm:
             outward = max(-copysign(1, w[j]) * slope[j] - term.l1 - term.ridge * norm, 0)
             if at_bound(term, j, w[j], w[j] > 0):
                 asked += outward
@@ -257,8 +258,12 @@ cdef double dual_norm(GroupTerm term, const double* slope) noexcept nogil:
     cdef double t = norm_of(slope, term.size, 0 if term.l1 else 1 if term.linf else 2)
     cdef double entry, total, squares, count, step
     cdef Index j
-    t = t / (term.radius + term.l1) if t else 0
-    for _ in range(MOST_NEWTON_STEPS if term.l1 and term.radius and t else 0):
+    if not t:
+        return 0
+    t /= term.radius + term.l1
+    if not (term.l1 and term.radius):
+        return t
+    for _ in range(MOST_NEWTON_STEPS):
         total = squares = count = 0
         for j in range(term.size):
             entry = max(fabs(slope[j]) / t - term.l1, 0)

@@ -95,14 +95,17 @@ cdef class DotJob(RowJob):
         sums[0] += dot_dd(count, at(self.x, k, i), at(self.y, k, i))
 
 
-def dot(x, y):
-    """(x * y).sum(axis=-1)"""
+def dots(x, y):
+    """(x * y).sum(axis=-1), where either may be a table."""
     cdef DotJob job = DotJob(y)
     job.x = job.operand(x)
     job.y = job.operand(y)
     if len(x) != len(y) and not (x.size and y.size):
         raise ValueError(f"cannot multiply vectors of lengths {len(x)} and {len(y)}")
     return job.totals(ARITHMETIC)[0]
+
+
+dot = dots  # of two vectors, which is a float
 
 
 cdef class AdvanceJob(RowJob):

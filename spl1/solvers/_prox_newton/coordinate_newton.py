@@ -30,9 +30,10 @@ from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.glm import GLMObjective, GLMPoint
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import Point
-from spl1._runtime.typing import PerTarget
+from spl1._runtime.typing import Conditions, PerTarget
 from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
+from spl1.solvers._prox_newton.descent import gain_to_come, momentum_after
 from spl1.solvers._prox_newton.newton import Move
 
 
@@ -69,13 +70,13 @@ class CoordinateNewton:
         return preferred and isinstance(problem.penalty, SeparablePenalty)
 
     def move(
-        self, point: Point, working: KKTCheck, complete: bool, unfinished: PerTarget, first: bool
+        self, point: Point, working: KKTCheck, complete: bool, unfinished: Conditions, first: bool
     ) -> Move:
         assert isinstance(point, GLMPoint)
         datafit, run, aim = self.datafit, self.run, self.aim
         certificate = certify(self.problem, point)
         # Far from the optimum, other columns are yet to enter, and a rough step will do.
-        rough = tuning.ROUGHEST_AIM
+        rough: PerTarget = tuning.ROUGHEST_AIM
         if complete:
             rough = np.minimum(certificate.errors**3 / 10, self.roughest)
             self.roughest /= 10
@@ -117,7 +118,7 @@ def _goals(certificate: Certificate, loss: PerTarget, aim: float, rough: PerTarg
 def _run_epochs(
     kernel: TargetDescent,
     datafit: Datafit,
-    unfinished: PerTarget,
+    unfinished: Conditions,
     goals: _Goals,
     most: int,
     interrupted: Callable[[], bool],
@@ -129,17 +130,17 @@ def _run_epochs(
     one_sided = np.zeros(len(active), bool)
     momentum = np.ones(len(active))
     age = np.zeros(len(active))  # the epochs since the momentum was last dropped
-    last_gain = 0.0
+    last_gain = np.zeros(len(active))
     for epoch in range(1, most + 1):
         gains, alignments, excess, slackness, ridge_gap = kernel.epoch(
             each_output * np.where(active, momentum, np.nan),
             each_output * np.where(one_sided, goals.excess / 2, 0),
         )
-        gain = by_target(gains)
-        # Gains that fall geometrically have this sum to come. Those that fall like a power of the
-        # epoch's number have about that many times the last.
-        rate = gain / np.maximum(last_gain, gain / 0.9 + 1e-300) if epoch > 1 else 0.5
-        to_come = gain * np.maximum(rate / (1 - rate), epoch / 2)
+        gain = np.atleast_1d(by_target(gains))
+        # Gains that fall like a power of the epoch's number have about that many times the last to
+        # come, which may be more than if they fell geometrically.
+        rate = gain / np.maximum(last_gain if epoch > 1 else 2 * gain, gain / 0.9 + 1e-300)
+        to_come = np.maximum(gain_to_come(gain, rate), gain * epoch / 2)
         # One-sided steps add to the slackness, and may take it to three times its goal.
         settled = by_target(slackness) <= goals.slackness * (1 + 2 * one_sided)
         settled &= one_sided | (to_come <= goals.decrease)
@@ -149,7 +150,7 @@ def _run_epochs(
             break
         overshot = ~one_sided & (by_target(alignments) < 0)
         age = np.where(overshot | (settled != one_sided), 0, age + 1)
-        momentum = np.maximum(age - 1, 0) / (age + 2)
+        momentum = momentum_after(np.maximum(age - 1, 0))
         one_sided = settled
         last_gain = gain
     return epoch

@@ -14,7 +14,8 @@ from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.groups import GroupPenalty
 from spl1._runtime import routes
-from spl1._runtime.typing import Vector
+from spl1._runtime.scalars import total
+from spl1._runtime.typing import Numbers, Vector
 from spl1.solvers._prox_newton import tuning
 
 
@@ -37,6 +38,16 @@ class Sweeps(Protocol):
         `penalty` is a `Penalty.kernel`. Steps go `relaxation` times as far as to each minimiser.
         A sweep that stands `alone` visits every coefficient exactly once.
         """
+
+
+def momentum_after(sweeps: Numbers) -> Numbers:
+    """Nesterov's, so many sweeps after it was last dropped."""
+    return sweeps / (sweeps + 3)
+
+
+def gain_to_come(gain: Numbers, rate: Numbers) -> Numbers:
+    """The sum of all later sweeps' gains, if they fall geometrically."""
+    return gain * rate / (1 - rate)
 
 
 class Descent:
@@ -78,7 +89,7 @@ class Descent:
     def _sweep(self) -> float:
         before = self.decrease
         if self.age >= 0 and routes.taken("momentum"):
-            self._extrapolate(self.age / (self.age + 3))
+            self._extrapolate(momentum_after(self.age))
         relaxation = (
             tuning.OVER_RELAXATION if self.sweeps and routes.taken("over_relaxation") else 1.0
         )
@@ -138,7 +149,7 @@ class Descent:
     def _decrease_at(self, w: Vector, residual: Residual) -> float:
         step = w - self.start
         smooth = dot(self.gradient, step) + residual.form(step) / 2
-        return -smooth - self.penalty.change(self.start, w)
+        return -smooth - total(self.penalty.change(self.start, w))
 
 
 GRADIENT_STEPS = 3  # make about as much progress as one sweep of coordinate descent

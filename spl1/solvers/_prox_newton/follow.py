@@ -64,7 +64,7 @@ def _follow_loss(
     kernel.begin(penalty.at(1.0).kernel, w, *run.last_change(start, columns))
     decrease = tuning.DECREASE_PER_GAP * run.tol
     coefs, shifts, epochs = kernel.follow(
-        alphas, ahead, start.value, decrease, run.tol, tuning.MOST_EPOCHS_FOLLOWED
+        alphas, ahead, float(start.value), decrease, run.tol, tuning.MOST_EPOCHS_FOLLOWED
     )
     return Guesses(coefs, start.intercept + shifts, epochs.tolist())
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from spl1._problem.duality_gap import Certificate
 from spl1._problem.problem import KKTCheck, Problem
-from spl1._runtime.scalars import where
+from spl1._runtime.scalars import magnitude, where
 from spl1._runtime.typing import PerTarget
 from spl1.solvers._prox_newton import tuning
 
@@ -43,7 +43,7 @@ def aim_of_step(
 ) -> Aim:
     """For a working set that holds every violator."""
     errors = certificate.errors
-    objectives = abs(certificate.objectives)
+    objectives = magnitude(certificate.objectives)
     # Coefficients are as accurate as the root of the objective's error. Whoever asks for a fine
     # tolerance expects them to follow it, so from the default down that error falls as its square.
     fineness = min(tol / tuning.USUAL_TOL, 1.0)
@@ -53,16 +53,16 @@ def aim_of_step(
     # the square of the last step's, and far from it much the same: the power 1.5 lies between.
     if previous is None:
         expected = errors**2
-        last_decrease = allowed ** (2 / 3)
+        last_decrease: PerTarget = allowed ** (2 / 3)
     else:
-        decrease = abs(previous.objectives - certificate.objectives)
+        decrease = magnitude(previous.objectives - certificate.objectives)
         decrease /= where(objectives > decrease, objectives, decrease + 1e-300)
         expected = decrease**1.5
         # The next step would gain less than this one by at least the factor that this one does.
         last_decrease = (allowed * decrease) ** 0.5
     if problem.smooth.quadratic:
         last_decrease = np.maximum(last_decrease, allowed / (_entering_error(working) + 1e-300))
-    forcing = np.minimum(np.maximum(expected, tightest), tuning.LOOSE_FORCING)
+    forcing: PerTarget = np.minimum(np.maximum(expected, tightest), tuning.LOOSE_FORCING)
     if np.isnan(certificate.gap):
         return Aim(forcing)
     # Where the tolerance is already met, the step only keeps a path from being a staircase.

@@ -20,7 +20,7 @@ from spl1._runtime import routes
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._prox_newton import tuning
-from spl1.solvers._prox_newton.descent import Descent
+from spl1.solvers._prox_newton.descent import Descent, gain_to_come
 
 
 @dataclass
@@ -43,11 +43,6 @@ class InnerSolverStats:
 
 def _worth_densifying(cost: float, budget: float) -> bool:
     return cost < np.inf and routes.taken("dense_hessian", cost <= budget)
-
-
-def gain_to_come(gain: float, rate: float) -> float:
-    """The sum of all later gains, if they fall geometrically."""
-    return gain * rate / (1 - rate)
 
 
 class InnerSolver:
@@ -118,7 +113,8 @@ class InnerSolver:
             rate = 0.5
         self.to_come = gain_to_come(gain, rate)
         # The costlier tools hide how slow epochs would have been, so that is forgotten slowly.
-        self.stats.epochs = max(self.spent, tuning.MEMORY * self.expected * self.dense)
+        remembered = tuning.MEMORY * self.expected if self.dense else 0
+        self.stats.epochs = max(self.spent, remembered)
         return True
 
     def _densify_if_paid_for(self) -> None:
@@ -178,7 +174,8 @@ class InnerSolver:
         size = descent.hessian.size
         budget = min(2 * max(self.spent, self.expected), tuning.MOST_PRODUCTS)
         self.spent += tuning.EPOCHS_PER_CG_SOLVE
-        for _ in range(1 + size if self.dense and size < tuning.SMALL_DENSE else 1):
+        most_steps = 1 + size if self.dense and size < tuning.SMALL_DENSE else 1
+        for _ in range(most_steps):
             face = descent.penalty.face(descent.w)
             direction = self._direction(face.free, budget)
             to_edge = min(face.max_feasible_step(direction), 1.0)

@@ -7,8 +7,8 @@ import numpy as np
 from spl1._problem.problem import KKTCheck
 from spl1._problem.smooth import SMALL_CHANGE, Point
 from spl1._runtime import routes
-from spl1._runtime.scalars import every, some, where
-from spl1._runtime.typing import PerOutput, PerTarget, Vector
+from spl1._runtime.scalars import every, magnitude, some, where
+from spl1._runtime.typing import Conditions, PerOutput, PerTarget, Vector
 from spl1.solvers._prox_newton import tuning
 
 MOST_TRIALS = 100  # each at least halves the step
@@ -26,9 +26,11 @@ def line_search(
     direction = target - start
     promised = penalty.targets.inner(working.gradient, direction) + penalty.change(start, target)
     descends = promised < 0
-    step = 1.0 * descends
+    if not some(descends):
+        return None
+    step = where(descends, 1.0, 0.0)
     w = target if every(descends) else np.where(penalty.targets.by_column(descends), target, start)
-    for trials in range(MOST_TRIALS if some(descends) else 0):
+    for trials in range(MOST_TRIALS):
         if shift is None:
             multiples = point.scaled_points(working.columns, w, tuning.STEP_EXPANSION)
         else:
@@ -38,7 +40,9 @@ def line_search(
         accepted = (change <= tuning.SUFFICIENT_DECREASE * step * promised) | (step == 0)
         if every(accepted):
             straight = (step == 1) & (change < tuning.STRAIGHT_RATIO * promised)
-            straight &= change < -SMALL_CHANGE * abs(point.value)  # or rounding could be the cause
+            straight &= change < -SMALL_CHANGE * magnitude(
+                point.value
+            )  # or rounding could be the cause
             if shift is None and len(point.support) and some(straight) and routes.taken("doubling"):
                 return _extended(trial, working, w, straight)
             short = not trials and every(change < tuning.EXPAND_ABOVE_RATIO * promised)
@@ -51,13 +55,14 @@ def line_search(
         steps = penalty.targets.by_column(step)
         ends = np.minimum(start, target), np.maximum(start, target)
         w = np.where(steps == 1, target, (start + steps * direction).clip(*ends))
-        step = step * (penalty.targets.inner(np.abs(w - start), np.ones(len(w))) > 0)
+        moves = penalty.targets.inner(np.abs(w - start), np.ones(len(w))) > 0
+        step = where(moves, step, 0.0)
         if not some(step > 0):
             break
     return None
 
 
-def _extended(point: Point, working: KKTCheck, w: Vector, straight: PerTarget) -> Point:
+def _extended(point: Point, working: KKTCheck, w: Vector, straight: Conditions) -> Point:
     """Go on from a step that ended at w, twice as far each time, for as long as that gains.
 
     Where a loss is straight, as Huber's is, the model's curvature is only a floor that keeps its
@@ -80,7 +85,9 @@ def _extended(point: Point, working: KKTCheck, w: Vector, straight: PerTarget) -
     return point
 
 
-def _expanded(point: Point, multiples: Iterator[Point], working: KKTCheck, change: float) -> Point:
+def _expanded(
+    point: Point, multiples: Iterator[Point], working: KKTCheck, change: PerTarget
+) -> Point:
     """A better multiple of a first step, which changed the objective by so much.
 
     A classifier's loss is most curved at zero, so the first model's minimiser is far too small.

@@ -15,7 +15,7 @@ from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import LossDual, Point
 from spl1._runtime import routes
-from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
+from spl1._runtime.typing import Columns, Conditions, PerOutput, Vector
 from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
 from spl1.solvers._prox_newton.copies import find_copies
@@ -72,7 +72,7 @@ class Newton:
         self.aimed_at_gap = False
 
     def move(
-        self, point: Point, working: KKTCheck, complete: bool, unfinished: PerTarget, first: bool
+        self, point: Point, working: KKTCheck, complete: bool, unfinished: Conditions, first: bool
     ) -> Move:
         """If the working set is not `complete`, violators are waiting, and a rough step will do."""
         problem, run = self.problem, self.run
@@ -148,7 +148,7 @@ class Newton:
             solver.run_to(aim.last_forcing)
             repair = self._close_gap(solver, working, damping, aim, proposes)
         else:
-            solver.run_to(aim.forcing)
+            solver.run_to(float(aim.forcing))
         self.counts["sweeps"] += solver.spent
         self.counts["dense_hessians"] += solver.dense
         self.counts["face_newton_steps"] += solver.face_steps
@@ -171,16 +171,16 @@ class Newton:
         if damping.any():  # it would leave the slopes short of their thresholds
             faint, damping = penalty.damped(tuning.MOST_HELD_BACK * damping)
             solver.change_model(faint, working.gradient - damping * working.w)
-        most_slackness = aim.gap
-        earliest = solver.spent + tuning.EPOCHS_BEFORE_REPAIR_ON_PATH * self.run.on_path
+        goal = most_slackness = float(aim.gap)
+        earliest = solver.spent + (tuning.EPOCHS_BEFORE_REPAIR_ON_PATH if self.run.on_path else 0)
         while True:
             descent = solver.descent
             slopes = descent.sweeper.slopes + working.gradient - descent.gradient
-            if model_gap(penalty, descent.w, slopes, aim.loss) <= aim.gap:
+            if model_gap(penalty, descent.w, slopes, aim.loss) <= goal:
                 return np.zeros(len(slopes))
             ready = repairs and descent.by_coordinates and solver.spent >= earliest
             if ready and (slack := slackness(penalty, descent.w, slopes)) <= most_slackness:
-                step, passes = repairing_step(descent, working, aim.loss, aim.gap, self.run.expired)
+                step, passes = repairing_step(descent, working, aim.loss, goal, self.run.expired)
                 self.counts["repair_passes"] += passes
                 if step is not None:
                     return step

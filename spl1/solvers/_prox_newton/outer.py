@@ -33,12 +33,12 @@ from itertools import islice
 
 import numpy as np
 
+from spl1._kernels.runtime.indices import places
 from spl1._penalties.base import Penalty
 from spl1._problem.duality_gap import certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
 from spl1._runtime import routes
-from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns
 from spl1.solvers._base import FEATURES, Guesses, Run, Solver, Step
 from spl1.solvers._prox_newton import tuning
@@ -118,7 +118,7 @@ def _continued(
         easier = problem.at(alpha)
         for step in islice(_steps(easier, point, rough, counts), tuning.MOST_STEPS_IN_STAGE):
             point = step.point
-            if (objective := total(problem.objective(point))) < least or run.expired():
+            if (objective := problem.objective(point)) < least or run.expired():
                 least = objective
                 yield Step(point, step.counts)
             if certify(easier, point).error <= rough.tol:
@@ -136,7 +136,7 @@ def _continuation(problem: Problem, start: Point) -> list[float]:
     l1, rows = problem.penalty.l1, problem.smooth.n_rows
     if not (0 < rows < len(kkt.columns) and l1 > 0 and routes.taken("continuation")):
         return []
-    if len(np.setdiff1d(start.support, problem.penalty.unpenalised)):
+    if (places(problem.penalty.unpenalised, start.support) < 0).any():
         return []  # a warm start, which larger alphas would throw away
     slopes = np.sort(kkt.penalty.dual_norm(kkt.gradient))
     top = float(slopes[-1])

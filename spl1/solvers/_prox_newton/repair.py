@@ -21,7 +21,8 @@ from spl1._penalties.base import Penalty
 from spl1._problem.duality_gap import Certificate
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import LossDual, Point
-from spl1._runtime.typing import Vector
+from spl1._runtime.scalars import total
+from spl1._runtime.typing import PerTarget, Vector
 from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
 from spl1.solvers._prox_newton.descent import Descent
@@ -34,19 +35,23 @@ def slackness(penalty: Penalty, w: Vector, slopes: Vector) -> float:
     return dot(np.abs(w), np.abs(errors))
 
 
-def model_gap(penalty: Penalty, w: Vector, slopes: Vector, loss: float) -> float:
+def model_gap(penalty: Penalty, w: Vector, slopes: Vector, loss: PerTarget) -> float:
     """About the gap that `certify` would find for a dual point with these slopes."""
     if len(penalty.unpenalised):  # it makes their slopes zero
         slopes = slopes.copy()
         slopes[penalty.unpenalised] = 0
     return min(
-        penalty.fenchel_young_gap(w, slopes, scale) + (1 - scale) ** 2 * loss
+        total(penalty.fenchel_young_gap(w, slopes, scale) + (1 - scale) ** 2 * loss)
         for scale in set(penalty.dual_rescaling(w, slopes))
     )
 
 
 def repairing_step(
-    descent: Descent, working: KKTCheck, loss: float, goal: float, interrupted: Callable[[], bool]
+    descent: Descent,
+    working: KKTCheck,
+    loss: PerTarget,
+    goal: float,
+    interrupted: Callable[[], bool],
 ) -> tuple[Vector | None, int]:
     """A step from `descent.w` that takes the model's gap to the goal, if found, and its passes.
 

@@ -8,13 +8,13 @@ from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import NEARLY, KKTCheck, Problem
 from spl1._problem.smooth import Point
 from spl1._runtime import routes
-from spl1._runtime.scalars import every, total
-from spl1._runtime.typing import PerTarget
+from spl1._runtime.scalars import every
+from spl1._runtime.typing import Conditions
 from spl1.solvers._prox_newton import tuning
 
 
 def working_set(
-    problem: Problem, kkt: KKTCheck, unfinished: PerTarget = True, fewest: int | None = None
+    problem: Problem, kkt: KKTCheck, unfinished: Conditions = True, fewest: int | None = None
 ) -> tuple[KKTCheck, bool]:
     """The support and the columns nearest to entering it, and whether no violator was left out.
 
@@ -26,12 +26,12 @@ def working_set(
     scores[penalty.by_group(np.abs(kkt.w)) > 0] = np.inf
     scores[penalty.unpenalised] = np.inf
     if not every(unfinished):
-        scores[~np.asarray(penalty.targets.by_column(unfinished))] = -1
+        scores[~penalty.targets.by_column(unfinished)] = -1
     present = int(np.count_nonzero(scores == np.inf))
     fewest = fewest or max(
         tuning.FEWEST_ENTERING, problem.smooth.n_rows // tuning.ROWS_PER_ENTERING
     )
-    size = present + max(int(total(unfinished)) * fewest, tuning.GROWTH * present)
+    size = present + max(int(np.count_nonzero(unfinished)) * fewest, tuning.GROWTH * present)
     least = NEARLY * penalty.l1
     if len(scores) > size:
         least = max(least, np.partition(scores, -size)[-size])
