@@ -27,6 +27,7 @@ class Design:
     used : the columns of X that `matrix` has, unless it has them all.
     labels : those of the columns, if X was a data frame.
     encoding : what made X of that frame, if it had levels.
+    by_rows : `matrix` as it was given, if that was CSR and it has since been transposed.
     """
 
     X: Any
@@ -35,6 +36,7 @@ class Design:
     used: Columns | None
     labels: frames.Labels = None
     encoding: Encoding | None = None
+    by_rows: ByRows | None = None
 
     @property
     def local(self) -> bool:
@@ -53,20 +55,36 @@ class Design:
 
     def by_columns(self) -> "Design":
         """The same in the layout that suits many fits."""
-        return replace(self, matrix=self.matrix.by_columns()) if self.local else self
+        if not isinstance(self.matrix, ByRows):
+            return self
+        by_rows = self.matrix if self.matrix.sparse else None
+        return replace(self, matrix=self.matrix.by_columns(), by_rows=by_rows)
 
     def places(self, columns: Columns) -> Columns:
         """Where `matrix` has these columns of X."""
         return columns if self.used is None else self.used.searchsorted(columns)
 
     def products(self, coef: sp.csr_array, rows: Columns) -> Vector:
-        """coef @ X[rows].T, for rising rows. It reads only the columns in use, and copies none."""
+        """coef @ X[rows].T, for rising rows. It reads only those, or only the columns in use."""
+        places = self.places(coef.indices)
+        if self.by_rows and self._quicker_by_rows(coef.shape[0], places, rows):
+            shape = coef.shape[0], self.matrix.shape[1]
+            table = sp.csr_array((coef.data, places, coef.indptr), shape)
+            vectors = (table[[k]].toarray()[0] for k in range(shape[0]))
+            return np.array([self.by_rows.view.major_dot(w, rows) for w in vectors])
         outputs = np.arange(coef.shape[0]).repeat(np.diff(coef.indptr))
-        columns = outputs * self.matrix.shape[1] + self.places(coef.indices)
+        columns = outputs * self.matrix.shape[1] + places
         if not self.local:
             return self.matrix.predictions(coef.data, columns, coef.shape[0], rows)
         stacked = KroneckerEye(MatrixView(self.matrix), coef.shape[0])
         return stacked.matvec(coef.data, columns).take(rows, axis=1)
+
+    def _quicker_by_rows(self, outputs: int, places: Columns, rows: Columns) -> bool:
+        """The commonest words are always in use, and may alone outnumber a fold's entries."""
+        n_rows, width = self.matrix.shape
+        pointers = self.matrix.source.indptr
+        in_columns = (pointers[1:][places] - pointers[places]).sum()
+        return bool(outputs * (self.entries * len(rows) / n_rows + width) < in_columns)
 
     def copy_of_rows(self, rows: Columns) -> Any:
         """X[rows], for a scorer. Of a Dask array, it is lazy."""
