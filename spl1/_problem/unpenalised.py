@@ -73,10 +73,13 @@ class UnpenalisedBlock:
                 whole_space = SeparablePenalty(0.0).face(np.zeros(len(free)))
             ridge = FIRST_RIDGE if refinement < REFINEMENTS_WITH_RIDGE else 0.0
             damping = 0.0 if hessian.diagonal is None else ridge * hessian.diagonal
+            # Among dependent columns, cancelling one's rounding error would only pass it to
+            # another, whose own may be far smaller.
+            target = np.where(np.abs(gradient) > noise, gradient, 0)[free]
             # A column that separates its rows may have so little curvature that the step overflows.
             with np.errstate(over="ignore", invalid="ignore"):
                 step[free] += newton_direction(
-                    whole_space, hessian, gradient[free], damping, tolerance=1e-5, max_steps=1000
+                    whole_space, hessian, target, damping, tolerance=1e-5, max_steps=1000
                 )
             if not np.isfinite(step).all():
                 break

@@ -131,6 +131,16 @@ def test_a_redundant_column_costs_no_accuracy(loss, name):
         assert fit.objective == pytest.approx(optimum, rel=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_a_large_columns_rounding_does_not_spoil_the_proof_for_its_small_twin(seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.standard_normal((200, 2)), dependent_blocks(rng, 200)["age"]]
+    y = targets(rng, "multinomial", X[:, 0] + X[:, 2])
+    fit = spl1.solve(X, y, ALPHA, loss="multinomial", penalty_weights=[1, 1, 0, 0], tol=1e-9)
+    assert np.abs(fit.coef).max() < 10
+    assert all(record.gap < record.objective for record in fit.history[1:])
+
+
 def test_indicators_of_many_rows_and_more_levels_than_are_factorised():
     rng = np.random.default_rng(0)
     for levels in (3, 1100):
