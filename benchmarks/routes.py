@@ -1,7 +1,7 @@
 """What each route of the default solver is worth: the time without it, over the time with it.
 
     ./run bench routes --data FOLDER          every route, on the cases that suit it best
-    ./run bench routes kept_hessian secant    only these routes
+    ./run bench routes momentum secant        only these routes
 
 Times are the processor's, on one thread, and the best of the runs that fit in `--seconds`. Steps
 and sweeps are summed over the alphas. A route that gains under 15% on its best case should be
@@ -23,7 +23,6 @@ WORDS = Case("words", "logistic", 0.001)
 WORDS_PATH = Case("words", "logistic", 0.01, 100)
 COUNTS = Case("counts", "logistic", 0.001)
 ADULT = Case("adult", "logistic", 0.0001)
-CLAIMS = Case("claims", "poisson exposed", 0.001, 50)
 WIDE = Case("wide", "squared", 0.01, 100)
 BIBTEX = Case("bibtex", "logistic", 0.01)
 BIGRAMS = Case("bigrams", "logistic", 0.003)
@@ -43,18 +42,16 @@ CASES = {
     "repair": [ADULT, COUNTS],
     "continuation": [Case("wide", "squared", 1e-4)],
     "coordinate_newton": [BIBTEX],
-    "within_reach": [CROSSES, BIGRAMS],
+    "within_reach": [CROSSES],
     "expansion": [BIGRAMS],
-    "doubling": [Case("cancer", "huber", 1e-4), UNREGULARISED],
-    "kept_hessian": [CLAIMS, Case("adult", "logistic", 0.001, 100)],
+    "doubling": [Case("cancer", "huber", 1e-4)],
     "dense_hessian": [ADULT, UNREGULARISED],
     "float64_hessian": [UNREGULARISED],
-    "merged_copies": [CROSSES, BIGRAMS],
+    "merged_copies": [CROSSES, WINDOWS],
     "secant": [WORDS, COUNTS],
-    "damping": [BIGRAMS, WINDOWS],
+    "damping": [BIGRAMS],
     "face_newton": [ADULT, UNREGULARISED],
-    "over_relaxation": [CROSSES, WINDOWS],
-    "momentum": [Case("counts", "squared", 0.0001), WINDOWS],
+    "momentum": [Case("counts", "squared", 0.0001)],
 }
 
 

@@ -10,8 +10,7 @@ from spl1._datafits.base import Datafit, RowVector, State
 from spl1._datafits.hessians import GLMHessian
 from spl1._datafits.intercept import intercept_update, optimise_intercept
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.separable import SeparableDatafit
-from spl1._hessians.base import LARGEST_DENSE, Hessian
+from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.runtime.indices import overwrite
 from spl1._penalties.base import Pooling
@@ -39,7 +38,6 @@ LOSS_RESOLUTION = 1e-24
 MANY_ALPHAS = 8  # enough products with X to pay for copying the columns in use
 # Screening looks ahead to the next alpha, unless that is smaller by more than this factor.
 MOST_HEADROOM = 2.5
-TALL = 20  # rows for each column
 
 
 class GLMObjective(SmoothObjective):
@@ -57,9 +55,6 @@ class GLMObjective(SmoothObjective):
             self.repairable = datafit.matrix.stored and not datafit.separate_targets
             if datafit.matrix.stored and not datafit.outputs:
                 self.batches_gradients = routes.taken("look_ahead", datafit.matrix.batches_products)
-        if isinstance(datafit, SeparableDatafit) and not datafit.outputs:
-            tall = self.n_rows > TALL * self.size and datafit.matrix.entries > self.size**2
-            self.tall = self.size <= LARGEST_DENSE and routes.taken("kept_hessian", tall)
         intercept, state = null or _null_model(datafit)
         zero = datafit.sum_by_output(NO_VALUES, NO_COLUMNS)
         self.null = GLMPoint(self, NO_COLUMNS, NO_VALUES, intercept, state, zero)

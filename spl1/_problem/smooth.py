@@ -33,7 +33,6 @@ class SmoothObjective(ABC):
     has_conjugate : whether the points' duals are `LossDual`s, from which a gap can be made.
     quadratic : whether the Hessian is the same at every point, so that Newton's model is exact.
     batches_gradients : whether `compute_gradients` is far quicker than one gradient at a time.
-    tall : whether epochs on the whole Hessian, written out, cost little beside a gradient.
     repairable : whether descent on a Hessian is cheap enough to repair a dual point with.
     has_model_duals : whether its points have a `model_dual`.
     headroom : on a path, the factor by which the next alpha is expected to be smaller.
@@ -45,7 +44,6 @@ class SmoothObjective(ABC):
     has_conjugate = False
     quadratic = False
     batches_gradients = False
-    tall = False
     repairable = False
     has_model_duals = False
     headroom = 1.0

@@ -28,7 +28,6 @@ Route = Literal[
     "expansion",
     "doubling",
     # Its models
-    "kept_hessian",
     "dense_hessian",
     "float64_hessian",
     "merged_copies",
@@ -36,7 +35,6 @@ Route = Literal[
     "damping",
     # Its descent on a model
     "face_newton",
-    "over_relaxation",
     "momentum",
 ]
 ROUTES: tuple[Route, ...] = get_args(Route)

@@ -151,11 +151,11 @@ def test_quick_guesses_on_wide_data_are_certified(name, loss, tol):
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "probit"])
 @pytest.mark.parametrize("name", OPTIONS)
-def test_a_tall_path_keeps_its_hessian(name, loss):
+def test_a_tall_path_writes_its_hessians_out(name, loss):
     X, y = random_data(np.random.default_rng(2), loss, rows=600, columns=12)
     options = OPTIONS[name](*X.shape)
     path = spl1.path(X, y, 30, loss=loss, tol=1e-6, **options)
-    assert 0 < counts(path, "kept_hessians_formed").sum() < path.n_iter.sum() / 2
+    assert counts(path, "dense_hessians").any()
     assert_certified(path, X, y, 1e-6, loss=loss, **options)
 
 

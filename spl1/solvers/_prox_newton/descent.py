@@ -74,7 +74,6 @@ class Descent:
         self.w = start.copy()
         self.decrease = 0.0
         self.sweeper, self.residual = _method(hessian, penalty, gradient, start, sweeper)
-        self.sweeps = 0
         self.age = -1  # the sweeps since the momentum was last dropped
         self.earlier: tuple[Vector, Residual] | None = None
 
@@ -90,19 +89,15 @@ class Descent:
         before = self.decrease
         if self.age >= 0 and routes.taken("momentum"):
             self._extrapolate(momentum_after(self.age))
-        relaxation = (
-            tuning.OVER_RELAXATION if self.sweeps and routes.taken("over_relaxation") else 1.0
-        )
         model = self.penalty.kernel, self.gradient
         written_out = isinstance(self.residual, GramResidual)
         last = self.w.copy() if written_out else self.w
-        gain = self.sweeper.sweep(*model, self.w, self.residual, relaxation, False)
+        gain = self.sweeper.sweep(*model, self.w, self.residual, 1.0, False)
         if written_out and not 0 <= self.residual.form(self.w - self.start) < np.inf:
             # Rounding has made the matrix indefinite, and the sweeps would run away.
             self.decrease = -np.inf
             self.move_if_better(last)
             return 0.0
-        self.sweeps += 1
         self.decrease += gain
         if self.decrease - before >= tuning.LEAST_NET_SHARE * gain:
             self.age += 1

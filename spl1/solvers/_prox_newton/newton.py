@@ -22,7 +22,6 @@ from spl1.solvers._prox_newton.copies import find_copies
 from spl1.solvers._prox_newton.descent import Descent
 from spl1.solvers._prox_newton.forcing import Aim, aim_of_step
 from spl1.solvers._prox_newton.inner import InnerSolver, InnerSolverStats
-from spl1.solvers._prox_newton.kept_hessian import KeptHessian
 from spl1.solvers._prox_newton.repair import model_gap, repairing_step, slackness
 
 
@@ -96,18 +95,9 @@ class Newton:
 
     def _hessian(self, point: Point, working: KKTCheck) -> tuple[Hessian, bool]:
         """The model's, and whether it is made of the row curvatures that the workspace keeps."""
-        smooth, workspace = self.problem.smooth, self.run.workspace
-        if smooth.tall and len(self.run.solved) > 1 and self.taken < tuning.STEPS_ON_KEPT_HESSIAN:
-            stale = self.taken == tuning.STEPS_BEFORE_RENEWAL and not smooth.quadratic
-            if (kept := workspace.get(KeptHessian)) is None or stale:
-                whole = point.fast_hessian(np.arange(smooth.size), workspace, fresh=False)
-                kept = workspace.keep(KeptHessian(whole, smooth.quadratic))
-                self.counts["kept_hessians_formed"] += 1
-            self.counts["kept_hessians"] += 1
-            return kept.model_at(working), False
         slow = routes.taken("float64_hessian", self.taken >= tuning.STEPS_IN_FLOAT32)
         if not slow or len(working.columns) > tuning.MOST_IN_FLOAT64:
-            return point.fast_hessian(working.columns, workspace, fresh=False), True
+            return point.fast_hessian(working.columns, self.run.workspace, fresh=False), True
         self.counts["float64_hessians"] += 1
         return point.hessian(working.columns).dense(), False
 

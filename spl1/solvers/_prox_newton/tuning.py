@@ -53,11 +53,6 @@ MOST_EPOCHS_FOLLOWED = 60
 # many columns it can afford a dense one in float64.
 STEPS_IN_FLOAT32 = 30
 MOST_IN_FLOAT64 = 300
-# On a path over tall data, an alpha that takes this many steps has the kept Hessian renewed, and
-# one that takes this many goes on without it.
-STEPS_BEFORE_RENEWAL = 3
-STEPS_ON_KEPT_HESSIAN = 6
-MOST_CURVATURE_CHANGE = 4  # along a step, for it to correct the kept Hessian
 # This change of a prediction takes a row from well fitted to badly fitted.
 TRUST_RADIUS = 10
 
@@ -95,10 +90,6 @@ EPOCHS_BEFORE_REPAIR_ON_PATH = 3
 # Limits for one model, past which a new one is a better use of the time.
 MOST_EPOCHS = 500
 MOST_PRODUCTS = 500
-# After the first sweep, steps go this many times as far as each minimiser: the omega of SOR. Later
-# updates of other columns mostly move it further on. If not, (omega - 1)^2 = 9% of the gain is
-# lost.
-OVER_RELAXATION = 1.3
 # Momentum magnifies the noise of a random order. It is dropped once a sweep spends all but this
 # share of its gain on undoing that.
 LEAST_NET_SHARE = 0.15
