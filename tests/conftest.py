@@ -43,6 +43,8 @@ def threaded():
 @pytest.fixture
 def split_for(monkeypatch):
     """A context in which work is split as for so many cores. One thread runs all the parts."""
+    if not threads.OPENMP_VERSION:
+        pytest.skip("without OpenMP, work is never split")
     set_limits = threads.set_limits
 
     @contextmanager
@@ -50,7 +52,7 @@ def split_for(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(threads, "set_limits", lambda *_: set_limits(cores, 1))
             set_limits(cores, 1)
-            threads.set_worker_limit(cores)  # which holds without OpenMP too
+            threads.set_worker_limit(cores)
             try:
                 assert threads.thread_count() == cores
                 yield

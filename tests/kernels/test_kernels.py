@@ -154,6 +154,23 @@ def test_every_epoch_descends_by_what_it_reports(parts, copies, n_rows):
             descent.drop_momentum()
 
 
+@pytest.mark.parametrize(("directions", "fewest", "most"), [(1, 1, 2), (60, 2, 8)])
+def test_correlated_columns_narrow_the_rounds_only_as_far_as_they_must(
+    directions, fewest, most, split_for
+):
+    # Threads collide when their columns share a direction, which is the rarer the more there are.
+    rng = np.random.default_rng(0)
+    shared = rng.standard_normal((2000, directions))[:, rng.integers(directions, size=480)]
+    hessian, matrix = model_of(shared + 0.2 * rng.standard_normal(shared.shape))
+    gradient = matrix @ rng.standard_normal(480)
+    with split_for(32):
+        descent = Descent(hessian, SeparablePenalty(0.0), gradient, np.zeros(480))
+        assert descent.sweeper.at_once > 8
+        for _ in range(30):
+            descent.epoch()
+    assert fewest <= descent.sweeper.at_once <= most
+
+
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("layout", ["csc", "csr"])
 def test_a_fit_by_row_blocks_is_the_same_fit_and_about_as_quick(loss, layout, request):

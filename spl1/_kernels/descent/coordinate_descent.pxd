@@ -34,15 +34,14 @@ cdef class Schedule:
     cdef Index n_spans, count
     cdef double work
     cdef int threads, rounds
-    cdef bint concurrent, by_row_blocks
+    cdef bint by_row_blocks
     # Set by `shuffle`. Thread t's share of round r starts at order[cuts[r * threads + t]].
     cdef uint64_t random_state
     cdef Index[::1] order, cuts
     cdef void select(self, const double* scores, double min_score) noexcept nogil
     cdef void plan_rounds(self) noexcept nogil
     cdef void shuffle(self) noexcept nogil
-    cdef Round round_at(self, int number) noexcept
-    cdef double rate(self, double decrease) noexcept
+    cdef Round round_at(self, int number, int first, int most) noexcept
 
 
 cdef class Sweeper(Updater):
@@ -51,10 +50,13 @@ cdef class Sweeper(Updater):
     cdef Schedule schedule
     cdef SerialRounds serial
     cdef ConcurrentRounds concurrent  # None if every round is serial
+    cdef readonly int at_once  # the most threads that may step at the same time
     cdef Index credit  # see UNDO_COST
     cdef double[::1] awake  # one for each item that the next pass visits, and else zero
     cdef int until_full_pass
     cdef bint is_idle(self, Index item) noexcept nogil
     cdef double run_sweep(self, Residual residual, bint alone) except? -1
     cdef double run_greedy_passes(self, double min_rate) except? -1
+    cdef double rate(self, double decrease) noexcept
     cdef double run_pass(self) except? -1
+    cdef int run_round(self, Round batch) except -1

@@ -4,6 +4,7 @@ from spl1._runtime.typing import Vector
 
 class CoordinateDescent:
     slopes: Vector
+    at_once: int
     def __init__(self, residual: Residual) -> None: ...
     def sweep(
         self,

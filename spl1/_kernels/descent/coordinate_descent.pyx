@@ -64,9 +64,12 @@ cdef double BATCH_WORK_PER_ROW = 1
 # Each row block gets at least this much of an average column, to pay for starting on it.
 cdef double MIN_SEGMENT_WORK = 8
 # A kept round earns one credit, and an undone round, which is run twice, costs this many. When the
-# credit runs out, all further rounds are serial.
+# credit runs out, half as many threads step at once from then on. Row blocks go straight to serial.
 cdef int UNDO_COST = 3
 cdef int INITIAL_CREDIT = 2 * UNDO_COST
+# With more than two threads, a round that is kept but loses this share of its gain to overlap
+# costs a credit too. On correlated columns, such rounds add as many sweeps as the threads save.
+cdef double MOST_LOST_SHARE = 0.1
 
 
 cdef class Sweeper(Updater):
@@ -91,6 +94,7 @@ cdef class Sweeper(Updater):
             self.concurrent = RowBlockedRounds(design, blocks)
         elif threads > 1:
             self.concurrent = ParallelRounds(design, threads)
+        self.at_once = 2 if blocks > 1 else threads
         self.credit = INITIAL_CREDIT
         self.awake = np.empty(len(works) + 1)
         self.slopes = np.zeros(len(residual.diagonal))
@@ -116,7 +120,7 @@ cdef class Sweeper(Updater):
             self.schedule.select(&self.awake[0], 1)
 
         cdef double total = self.run_pass()
-        cdef double min_rate = MIN_GREEDY_RATE * self.schedule.rate(total)
+        cdef double min_rate = MIN_GREEDY_RATE * self.rate(total)
         if total > 0 and not alone:
             with nogil:
                 self.greedy.update_scores(total)
@@ -136,25 +140,42 @@ cdef class Sweeper(Updater):
         for _ in range(<int> (1 / GREEDY_SHARE)):
             decrease = self.run_pass()
             total += decrease
-            if not self.schedule.rate(decrease) > min_rate:
+            if not self.rate(decrease) > min_rate:
                 break
         return total
+
+    cdef double rate(self, double decrease) noexcept:
+        """A pass's decrease per unit of time."""
+        return decrease * min(self.schedule.threads, self.at_once) / self.schedule.work
 
     cdef double run_pass(self) except? -1:
         """Update each selected item once, and return the decrease."""
         cdef Round batch
-        cdef int number
+        cdef int number, share
         self.schedule.shuffle()
         self.problem.decrease = 0
         for number in range(self.schedule.rounds):
-            batch = self.schedule.round_at(number)
-            if self.schedule.concurrent and self.credit > 0:
-                if self.concurrent.attempt(self, batch):
-                    self.credit += 1
-                    continue
-                self.credit -= UNDO_COST
-            self.serial.perform(self, batch)
+            share = 0
+            while share < self.schedule.threads:
+                batch = self.schedule.round_at(number, share, self.at_once)
+                self.run_round(batch)
+                share += batch.threads
         return self.problem.decrease
+
+    cdef int run_round(self, Round batch) except -1:
+        if self.at_once == 1 or not (batch.threads > 1 or self.schedule.by_row_blocks):
+            return self.serial.perform(self, batch)
+        if not self.concurrent.attempt(self, batch):
+            self.serial.perform(self, batch)
+            self.credit -= UNDO_COST
+        elif batch.threads > 2 and self.concurrent.lost_share > MOST_LOST_SHARE:
+            self.credit -= 1
+        else:
+            self.credit += 1
+        if self.credit <= 0:
+            self.at_once //= 2
+            self.credit = INITIAL_CREDIT
+        return 0
 
 
 @cython.final
@@ -270,7 +291,6 @@ cdef class Schedule:
         cdef double merges
         self.threads = min(threads_for(self.work, n), self.max_threads)
         self.by_row_blocks = self.row_blocked and batches_for(self.work, n) > 0
-        self.concurrent = self.by_row_blocks or self.threads > 1
         self.rounds = 1
         if self.by_row_blocks:
             self.rounds = <int> min(batches_for(self.work, n), self.count)
@@ -299,19 +319,17 @@ cdef class Schedule:
         for k in range(share, shares + 1):
             self.cuts[k] = position
 
-    cdef Round round_at(self, int number) noexcept:
+    cdef Round round_at(self, int number, int first, int most) noexcept:
+        """A round's shares from the first on, up to so many of them."""
+        cdef int threads = min(most, self.threads - first)
         return Round(
             number=number,
             order=&self.order[0],
-            threads=self.threads,
-            cuts=&self.cuts[number * self.threads],
+            threads=threads,
+            cuts=&self.cuts[number * self.threads + first],
             end_of_next=self.cuts[min(number + 2, self.rounds) * self.threads],
-            work=self.work / self.rounds,
+            work=self.work * threads / (self.rounds * self.threads),
         )
-
-    cdef double rate(self, double decrease) noexcept:
-        """A pass's decrease per unit of time."""
-        return decrease * self.threads / self.work
 
 
 cdef inline void swap(Index* a, Index* b) noexcept nogil:

@@ -49,6 +49,7 @@ cdef class SerialRounds(Job):
 
 
 cdef class ConcurrentRounds(Job):
+    cdef double lost_share  # of the last kept round's separate decreases, to their overlap
     cdef double[::1] saved  # w before the round
     cdef bint attempt(self, Updater updater, Round batch) except -1
     cdef void copy(self, const Subproblem* problem, Round batch, double* to, double* of) noexcept

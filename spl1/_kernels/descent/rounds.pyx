@@ -129,6 +129,7 @@ cdef class ConcurrentRounds(Job):
         cdef double joint = separate - overlap * problem.residual_scale * problem.residual_scale
         if joint >= MIN_DECREASE_SHARE * separate:
             problem.decrease += joint
+            self.lost_share = 1 - joint / separate if separate else 0
             return True
         self.copy(problem, batch, problem.w, &self.saved[0])
         return False
