@@ -1,6 +1,8 @@
 """The columns of a table in the roles that the options give them. It needs the extra "tables"."""
 
+import re
 from argparse import Namespace
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +12,10 @@ from numpy.typing import NDArray
 import spl1
 from spl1._encoders import Encoding
 from spl1._encoders.parts import Indicators, Number, Terms
-from spl1._io.tables import read_table
+from spl1._io.tables import pa, read_table  # which names the extra if Arrow is missing
 
 KINDS = {Number: "numbers", Indicators: "categories", Terms: "text"}
+WHOLE_AS_FLOAT = r"^(-?\d+)\.0$"
 MOST_NAMED = 8  # columns of each kind, in the report
 
 
@@ -27,9 +30,11 @@ def training_table(options: Namespace) -> TrainingTable:
     roles = [options.target, options.event, options.start, options.stratum, options.weight]
     others = [name for name in roles if name is not None] + options.ignore
     strings = options.text + options.categorical
-    if repeated := [name for name in others + strings if (others + strings).count(name) > 1]:
+    categorical = [name for name in options.categorical if name != options.target]
+    named = others + options.text + categorical
+    if repeated := [name for name in named if named.count(name) > 1]:
         raise ValueError(f"the column {repeated[0]!r} is named twice: give it one role")
-    table = read_table(options.data, others + strings, strings=strings + options.ignore)
+    table = read_table(options.data, named, strings=strings + options.ignore)
 
     def column(name: str | None, numbers: bool = True) -> Any:
         return None if name is None else _complete(table, name, numbers)
@@ -42,7 +47,7 @@ def training_table(options: Namespace) -> TrainingTable:
     table = table.drop_columns(others)
     if not table.num_columns:
         raise ValueError(f"{options.data}: there is no column to predict {options.target!r} from")
-    for name in options.categorical:
+    for name in categorical:
         table = table.set_column(
             table.column_names.index(name), name, table[name].dictionary_encode()
         )
@@ -61,10 +66,36 @@ def new_table(options: Namespace, encoding: Encoding, text_labels: bool) -> tupl
         inputs[options.target] = text_labels
     strings = [name for name in inputs if inputs[name]]
     table = read_table(options.data, inputs, strings=strings, others=False)
+    for name, levels in _text_levels(encoding).items():
+        table = table.set_column(
+            table.column_names.index(name), name, _spelt_as(levels, table[name])
+        )
     X = encoding.transform(table[options.text] if encoding.columns is None else table)
     if options.target is None:
         return X, None
     return X, _complete(table, options.target, numbers=not text_labels)
+
+
+def _text_levels(encoding: Encoding) -> dict[str, set[str]]:
+    """The levels that are strings, for each column that has any."""
+    found: dict[str, set[str]] = {}
+    for part in (part for part in encoding.parts if isinstance(part, Indicators)):
+        for levels in part.levels:
+            for name, level in zip(part.columns, levels, strict=True):
+                if isinstance(level, str):
+                    found.setdefault(name, set()).add(level)
+    return found
+
+
+def _spelt_as(levels: set[str], column: Any) -> Any:
+    """The column as strings. pandas writes the code 1 as 1.0 in a file where another is blank."""
+    spellings = {re.sub(WHOLE_AS_FLOAT, r"\1", level): level for level in levels}
+    cells = column.cast(pa.string()).combine_chunks().dictionary_encode()
+    distinct = [
+        cell if cell in levels else spellings.get(re.sub(WHOLE_AS_FLOAT, r"\1", cell), cell)
+        for cell in cells.dictionary.to_pylist()
+    ]
+    return pa.array(distinct, pa.string()).take(cells.indices)
 
 
 def describe(encoding: Encoding) -> list[tuple[str, str]]:
@@ -85,8 +116,10 @@ def _complete(table: Any, name: str, numbers: bool) -> NDArray[Any]:
     if None in values:
         row = values.index(None) + 1
         raise ValueError(f"column {name!r}, row {row}: the value is missing. Drop such rows.")
+    if isinstance(values[0], Decimal):
+        return np.array(values, float)
     if not isinstance(values[0], str):
-        return np.array(values)
+        return table[name].to_numpy()
     if numbers:
         raise ValueError(f"column {name!r} must hold numbers, but has {values[0]!r}")
     return np.array(values, object)

@@ -11,6 +11,7 @@ from spl1._kernels.losses.cox import COMPARE, JOIN, LEAVE, weigh_pairs
 from spl1._runtime.typing import Columns, Vector
 from spl1._runtime.warnings import warn
 from spl1._validation import arguments as check
+from spl1._validation.frames import check_same_order
 
 
 class Survival(NamedTuple):
@@ -83,7 +84,8 @@ def survival(
     -------
     structured ndarray of shape (rows,)
         With the fields ``event`` and ``time``, as in scikit-survival, and then those of ``start``
-        and ``stratum`` that were given. It can be indexed and split like any other y.
+        and ``stratum`` that were given. It can be indexed and split like any other y. It has no
+        row labels, so its rows are paired with those of X by position.
 
     Examples
     --------
@@ -92,6 +94,7 @@ def survival(
     array([ True, False])
     """
     given = {"event": event, "time": time, "start": start, "stratum": stratum}
+    check_same_order(**given)
     columns = {role: as_column(role, one) for role, one in given.items() if one is not None}
     rows = np.size(time)
     columns = {role: check.one_for_each(role, one, rows, "times") for role, one in columns.items()}

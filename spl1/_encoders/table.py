@@ -81,7 +81,7 @@ class Column:
         if dtype.is_temporal() or dtype.is_nested():
             raise self._error(f"is of type {dtype}: convert it to numbers or categories")
         levels, codes = self.factor
-        if dtype == nw.Boolean:
+        if dtype == nw.Boolean or {type(level) for level in levels} == {bool, type(None)}:
             return "levels" if None in levels else "numbers"
         if levels != [None] and not any(isinstance(level, str) for level in levels):
             return "numbers"
@@ -182,7 +182,8 @@ def _level(value: object) -> Level:
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, numbers.Real | Decimal) and math.isfinite(value):
-        return int(float(value)) if float(value).is_integer() else float(value)
+        whole = int(math.floor(value))  # noqa: RUF046 (its type is only like an int)
+        return whole if value == whole else float(value)
     return unicodedata.normalize("NFC", str(value))
 
 

@@ -18,8 +18,12 @@ import pyarrow as pa  # noqa: E402
 import pyarrow.compute as pc  # noqa: E402
 
 # A word is letters, digits, the marks that Indic scripts write vowels with, and the two joiners
-# that Persian and Sinhala have inside words. It may have apostrophes, but not at its ends.
+# that Persian and Sinhala have inside words. It begins with a letter or digit. It may have
+# apostrophes, but not at its end.
 BETWEEN_WORDS = r"[^\pL\pN\pM\x{200C}\x{200D}']+"
+NOT_A_START = r"^[^\pL\pN]+"
+# Stand-ins for the apostrophe, and what is not seen: soft hyphens, and selectors of emoji styles.
+PLAIN = str.maketrans("\u2019\u00b4", "''", "\u00ad\ufe0e\ufe0f")
 
 Integers = NDArray[np.integer]
 
@@ -58,10 +62,9 @@ def _words(documents: list[str]) -> tuple[pa.Array, Integers, Integers]:
     chunks = pc.ascii_split_whitespace(pc.ascii_lower(pa.array(documents, pa.large_string())))
     chunk_starts = chunks.offsets.to_numpy()
     chunks = chunks.flatten().dictionary_encode()
-    folded = [unicodedata.normalize("NFKC", each).lower() for each in chunks.dictionary.to_pylist()]
-    straight = pc.replace_substring(pa.array(folded, pa.large_string()), "\u2019", "'")
-    pieces = pc.split_pattern_regex(straight, BETWEEN_WORDS)
-    trimmed = pc.utf8_trim(pieces.flatten(), "'")
+    folded = [each if each.isascii() else _folded(each) for each in chunks.dictionary.to_pylist()]
+    pieces = pc.split_pattern_regex(pa.array(folded, pa.large_string()), BETWEEN_WORDS)
+    trimmed = pc.utf8_rtrim(pc.replace_substring_regex(pieces.flatten(), NOT_A_START, ""), "'")
     is_word = pc.not_equal(trimmed, "")
     words, places = _numbered(trimmed.filter(is_word))
     offsets = np.r_[0, np.cumsum(is_word.to_numpy(zero_copy_only=False))][pieces.offsets.to_numpy()]
@@ -69,6 +72,11 @@ def _words(documents: list[str]) -> tuple[pa.Array, Integers, Integers]:
     lengths = np.diff(in_text.offsets.to_numpy()[chunk_starts])
     rows = np.repeat(np.arange(len(documents), dtype=np.int32), lengths)
     return words, in_text.flatten().to_numpy(), rows
+
+
+def _folded(text: str) -> str:
+    lower = unicodedata.normalize("NFKC", text.translate(PLAIN)).lower()
+    return lower.replace("i\u0307", "i")  # the Turkish dotted capital leaves a second dot
 
 
 def _numbered(values: pa.Array) -> tuple[pa.Array, Integers]:

@@ -1,6 +1,6 @@
 """From columns of text to numbers and booleans, with no silent guess about a separator."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,8 +14,13 @@ WITH_COMMA = WITH_POINT.replace(r"\.", ",")
 MAY_BE_GROUPED = r"[+-]?(\d+|[1-9]\d{0,2}[.,]\d{3})"
 
 
-def typed(cells: pa.Table, strings: Collection[str]) -> pa.Table:
-    """Empty cells become nulls, and so do marks such as NA among numbers or booleans."""
+def typed(
+    cells: pa.Table, strings: Collection[str], unwanted: Iterable[pa.ChunkedArray]
+) -> pa.Table:
+    """Empty cells become nulls, and so do marks such as NA among numbers or booleans.
+
+    The file's `unwanted` columns are not judged, but may show its decimal mark.
+    """
     columns = {name: _without(cells[name], [""]) for name in cells.column_names}
     given = {
         k: _without(column, MISSING_MARKS) for k, column in columns.items() if k not in strings
@@ -23,8 +28,14 @@ def typed(cells: pa.Table, strings: Collection[str]) -> pa.Table:
     marks = {name: _decimal_mark(column) for name, column in given.items()}
     unsure = [name for name in given if marks[name] and _all_match(given[name], MAY_BE_GROUPED)]
     sure = {mark for name, mark in marks.items() if mark and name not in unsure}
+    if unsure and not sure:
+        others = (_without(column, MISSING_MARKS) for column in unwanted)
+        clear = (column for column in others if not _all_match(column, MAY_BE_GROUPED))
+        sure = {mark for mark in map(_decimal_mark, clear) if mark}
     for name in unsure:
-        if marks[name] not in (sure or {"."}):
+        # With three decimals 900 would be written 900.000, so beside it 1.200 may be the larger.
+        usual = set() if pc.any(_matches(given[name], WHOLE)).as_py() else {"."}
+        if marks[name] not in (sure or usual):
             cause = "may have a decimal mark or grouped thousands"
             raise _refusal(name, given[name], WHOLE, f"{cause}: write 1234 or 1.2340")
     for name, column in given.items():
@@ -39,6 +50,15 @@ def typed(cells: pa.Table, strings: Collection[str]) -> pa.Table:
             cause = "is no plain number, though nearly all of the column is numbers"
             raise _refusal(name, column, WITH_COMMA if has_commas else WITH_POINT, cause)
     return pa.table(columns) if columns else cells
+
+
+def tidied(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A column that has a type already, with any strings as a CSV file of it would give them."""
+    if pa.types.is_dictionary(column.type):
+        return tidied(column.cast(column.type.value_type)).dictionary_encode()
+    if column.type not in (pa.string(), pa.large_string()):
+        return column
+    return _without(pc.utf8_trim_whitespace(column), [""])
 
 
 def _decimal_mark(column: pa.ChunkedArray) -> str | None:

@@ -26,9 +26,10 @@ import pyarrow as pa  # noqa: E402
 import pyarrow.compute as pc  # noqa: E402
 import pyarrow.parquet as pq  # noqa: E402
 
-from spl1._io.cell_types import typed  # noqa: E402
+from spl1._io.cell_types import tidied, typed  # noqa: E402
 
 MAX_ROW_BYTES = 2**24
+FIELD = rb' *"[^"]*"(?=[,;|\t]|$)|[^,;|\t]+'  # of a line whose separator is not yet known
 
 
 def read_table(
@@ -52,11 +53,16 @@ def read_table(
             head, blocks = peek(decompress(file), HEAD_BYTES)
             if head.startswith(b"PAR1"):
                 table = pq.ParquetFile(pa.BufferReader(b"".join(blocks))).read()
-                return _chosen(_without_index(table), needed, others)
+                table = _chosen(_without_index(table), needed, others)
+                return pa.table(list(map(tidied, table.columns)), table.column_names)
             if other := signature_of(head):
                 raise ValueError(f"this looks like {other}: save it as CSV, TSV or Parquet")
             cells = _under_header(_cells(decode(blocks), needed))
-            return typed(_chosen(cells, needed, others), strings)
+            chosen = _chosen(cells, needed, others)
+            rest = [
+                k for k, name in enumerate(cells.column_names) if not others and name not in needed
+            ]
+            return typed(chosen, strings, cells.select(rest).columns)
         except (ValueError, pa.ArrowException) as error:
             raise ValueError(f"{'standard input' if name == '-' else name}: {error}") from None
 
@@ -65,34 +71,59 @@ def _cells(blocks: Iterator[bytes], needed: Collection[str]) -> pa.Table:
     """The header and the rows below it. DuckDB reads a copy, since it cannot read a pipe twice."""
     head, blocks = peek(blocks, HEAD_BYTES)
     titles = _lines_above_header(head, needed)
-    with tempfile.TemporaryDirectory() as folder, duckdb.connect() as database:
+    with tempfile.TemporaryDirectory() as folder:
         with (copy := Path(folder, "table.csv")).open("wb") as file:
             file.writelines(itertools.islice(_lines(blocks), titles, None))
+        has_tabs = b"\t" in b"".join(head.splitlines()[titles : titles + 1])
+        return _parsed_tsv(copy, titles) if has_tabs else _parsed(copy, titles, quote='"')
+
+
+def _parsed_tsv(file: Path, titles: int) -> pa.Table:
+    """Spreadsheets quote the cells of TSV. In collections of text, a quote is often just text."""
+    try:
+        cells = _parsed(file, titles, quote='"')
+    except ValueError:
+        return _parsed(file, titles, quote="")
+    for column in cells.columns:
+        if (row := pc.index(pc.match_substring_regex(column, r"\n.*\t"), True).as_py()) > 0:
+            warn(
+                f"row {row} has a cell with lines and tabs: a stray quote may have joined rows",
+                UserWarning,
+            )
+    return cells
+
+
+def _parsed(file: Path, titles: int, quote: str) -> pa.Table:
+    """The cells of a file, from which so many lines of titles have been taken."""
+    with duckdb.connect() as database:
         try:
             # Left to guess, it would skip uneven rows and take apostrophes in text for quotes.
             rows = database.read_csv(
-                str(copy),
+                str(file),
                 header=False,
                 skiprows=0,
                 max_line_size=MAX_ROW_BYTES,
                 all_varchar=True,
-                quotechar='"',
-                escapechar='"',
+                quotechar=quote,
+                escapechar=quote,
                 comment="",
                 allow_quoted_nulls=False,
                 store_rejects=True,
             )
             cells = pa.table(rows)
             query = "SELECT line, error_message FROM reject_errors ORDER BY line LIMIT 1"
-            if rejected := database.execute(query).fetchone():
-                line, cause = rejected
-                if "not utf-8" in cause.lower():
-                    cause = 'the text is not UTF-8: save the table so, in Excel as "CSV UTF-8"'
-                raise MalformedLine(titles + line, cause)
+            rejected = database.execute(query).fetchone()
         except duckdb.Error as error:
-            cause = str(error).replace(f' "{copy}"', "").partition("\n")[0]
+            cause = str(error).replace(f' "{file}"', "").partition("\n")[0]
             expected = f"UTF-8, balanced quotes and rows of at most {MAX_ROW_BYTES:,} bytes"
             raise ValueError(f"a table must have {expected} ({cause})") from None
+    if rejected:
+        line, cause = rejected
+        if "not utf-8" in cause.lower():
+            cause = 'the text is not UTF-8: save the table so, in Excel as "CSV UTF-8"'
+        raise MalformedLine(titles + line, cause)
+    if cells.num_columns == 1 and cells.num_rows and "\t" in (cells[0][0].as_py() or "").strip():
+        raise ValueError("the rows do not split at their tabs as the header does")
     return cells
 
 
@@ -108,9 +139,15 @@ def _lines_above_header(head: bytes, needed: Collection[str]) -> int:
     """The header is the first line that has the most of the needed names as fields."""
     text = head.removeprefix(codecs.BOM_UTF8)
     names = {name.encode() for name in needed}
-    fields = ({f.strip(b' "') for f in re.split(rb"[,;|\t]", line)} for line in text.splitlines())
+    lines = text.splitlines() or [b""]
+    fields = ({field.strip(b' "') for field in re.findall(FIELD, line)} for line in lines)
     found = [len(names & each) for each in fields]
-    return found.index(max(found)) if found else 0
+    first = found.index(max(found))
+    # A name that is wrapped within its cell has begun on an earlier line.
+    if re.match(rb'[^"]*"([,;|\t]|$)', lines[first]):
+        while sum(line.count(b'"') for line in lines[:first]) % 2:
+            first -= 1
+    return first
 
 
 def _under_header(cells: pa.Table) -> pa.Table:

@@ -4,6 +4,7 @@ import reprlib
 import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -51,11 +52,12 @@ def has_levels(X: Any) -> bool:
 
 
 def _are_numbers(column: Any) -> bool:
+    values = column.to_numpy()
     try:
-        column.to_numpy().astype(float)
+        values.astype(float)
     except (TypeError, ValueError):
         return False
-    return True
+    return not any(isinstance(value, str) and "_" in value for value in values)  # 1_2 is not 12
 
 
 def check_quantities(X: Any) -> None:
@@ -72,6 +74,18 @@ def check_quantities(X: Any) -> None:
             f"X has times, or in a Dask frame categories, in the columns {reprlib.repr(wrong)}: "
             "convert quantities to floats, and give each category a column of its own"
         )
+    if not _is_like_pandas(X) and (frame := _as_frame(X)) is not None:
+        _check_times(frame)
+
+
+def _check_times(frame: Any) -> None:
+    """Programs may rely on polars' giving its times as numbers, so that is only warned of."""
+    if not (times := [name for name, dtype in frame.schema.items() if dtype.is_temporal()]):
+        return
+    found = f"X has times in the columns {reprlib.repr(times)}"
+    if not frame.implementation.is_polars():
+        raise ValueError(f"{found}: convert them to floats")
+    warn(f"{found}, which count in their own type's unit: convert them to floats", UserWarning)
 
 
 def _is_codes(dtype: Any) -> bool:
@@ -150,6 +164,17 @@ def check_row_order(X: Any, y: Any = None, **vectors: Any) -> None:
     if refused:
         raise ValueError(message)
     warn(f"{message}, as is done now.", UserWarning)
+
+
+def check_same_order(**vectors: Any) -> None:
+    """Refuse Series that have one another's row labels in different orders."""
+    indexes = {name: one.index for name, one in vectors.items() if is_pandas(one, "Series")}
+    for (name, index), (other, reference) in permutations(indexes.items(), 2):
+        if _is_shuffle(index, reference):
+            raise ValueError(
+                f"{name} has the index of {other} in another order: pass {name}.loc[{other}.index] "
+                f"to pair the rows by label, or {name}.to_numpy() to pair them by position"
+            )
 
 
 def without_index(values: Any) -> Any:

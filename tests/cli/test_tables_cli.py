@@ -1,6 +1,7 @@
 """The command line on tables, against the same fits in Python."""
 
 import io
+from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -151,3 +152,34 @@ def test_mistakes_are_named(fit, options, status, cause):
 def test_a_missing_target_is_refused_by_its_row(command_line):
     Path("train.csv").write_text("x,y\n1,a\n2,\n3,b\n")
     assert "'y', row 2" in command_line("fit train.csv --target y -o model", 1).err
+
+
+@pytest.mark.parametrize("learnt", [("1", "2"), ("1.0", "2.0")])
+@pytest.mark.parametrize("name", ["whole.csv", "floats.csv", "whole.parquet", "floats.parquet"])
+def test_whole_codes_match_however_they_are_written(command_line, learnt, name):
+    Path("train.csv").write_text("c,y\n" + "{},0\n{},3\n,6\n".format(*learnt) * 20)
+    command_line("fit train.csv --target y --loss squared --categorical c --alpha 1e-4 -o model")
+    new = pd.DataFrame({"c": [1, 2] if name.startswith("whole") else [1.0, 2.0]})
+    (new.to_csv if name.endswith("csv") else new.to_parquet)(name, index=False)
+    predictions = np.loadtxt(io.StringIO(command_line(f"predict model {name}").out))
+    assert_allclose(predictions, [0, 3], atol=0.01)
+
+
+def test_a_categorical_target_keeps_its_spelling(command_line):
+    Path("train.csv").write_text("x,y\n" + "a,1.1\nb,1.10\nc,02\n" * 9)
+    command_line("fit train.csv --target y --categorical y --alpha 0.01 -o model")
+    labels = command_line("predict model train.csv --target y").out.split()[:3]
+    assert [label.strip("\"'") for label in labels] == ["1.1", "1.10", "02"]
+
+
+def test_decimal_targets_and_durations_in_parquet(command_line):
+    for y, options in [
+        (TABLE.y.map(lambda y: Decimal(f"{y:.3f}")), ""),
+        (pd.to_timedelta(TABLE.time, "D"), "--event died"),
+    ]:
+        table = pd.DataFrame({"age": X.age, "y": y, "died": TABLE.died})
+        table.to_parquet("train.parquet")
+        command_line(f"fit train.parquet --target y {options or '--ignore died'} --alpha .01 -o m")
+        target = spl1.survival(TABLE.time, TABLE.died) if options else y.astype(float)
+        model = spl1.Lasso(0.01, loss="cox" if options else "squared").fit(X[["age"]], target)
+        assert spl1.load("m")[-1].coef_ == pytest.approx(model.coef_, rel=1e-3)

@@ -268,3 +268,43 @@ learn_encoding(["text"])
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert run.stderr.strip().endswith(b"needs pyarrow to encode text: install spl1[tables]")
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("I \u2764\ufe0fyou great\u2714\ufe0fgood", "i you great good"),
+        ("a \U0001f468\u200d\U0001f469 \u2764\ufe0f b", "a b"),
+        ("\u0130stanbul I\u0307zmir", "istanbul izmir"),
+        ("hy\u00adphen don\u00b4t", "hyphen don't"),
+    ],
+)
+def test_what_is_not_seen_is_no_part_of_a_word(typed, plain):
+    assert spl1.Encoder().fit([typed]).get_feature_names_out().tolist() == sorted(plain.split())
+
+
+def test_distinct_values_stay_distinct_levels():
+    codes = pd.Categorical([Decimal(10**18 + k) for k in range(3)])
+    assert spl1.Encoder().fit_transform(pd.DataFrame({"c": codes})).shape == (3, 3)
+    frame = pd.DataFrame({"c": ["1_1", "1_2", "2_1"] * 5})
+    assert spl1.Lasso(0.01).fit(frame, [0, 5, 1] * 5).coef_.shape == (3,)
+
+
+def test_booleans_with_a_blank_as_pandas_reads_them():
+    frame = pd.DataFrame({"b": [True, False, np.nan]})
+    names = spl1.Encoder().fit(frame).get_feature_names_out()
+    assert names.tolist() == ["b=False", "b=True", "b=(missing)"]
+
+
+def test_times_beside_numbers_are_never_taken_in_silence():
+    columns = {"day": np.arange(9).astype("datetime64[D]"), "x": np.arange(9.0)}
+    with pytest.raises(ValueError, match=r"times in the columns \['day'\]"):
+        spl1.Lasso().fit(pa.table(columns), np.arange(9))
+    with pytest.warns(UserWarning, match=r"times in the columns \['day'\]"):
+        spl1.Lasso().fit(pl.DataFrame(columns), np.arange(9))
+
+
+def test_survival_refuses_series_in_different_orders():
+    rows = pd.DataFrame({"time": [3, 1, 2], "event": [1, 0, 1]})
+    with pytest.raises(ValueError, match="time has the index of event in another order"):
+        spl1.survival(rows.time.sort_values(), rows.event)

@@ -104,3 +104,38 @@ def test_refusals_name_the_file_and_the_cause(read, content, cause):
     with pytest.raises(ValueError, match=cause) as caught:
         read(content)
     assert "data[1]: " in str(caught.value)
+
+
+def test_columns_that_are_not_wanted_still_show_the_decimal_mark(read):
+    assert read("a;b\n1,101;0,5\n", ["a"], others=False) == {"a": [1.101]}
+    with pytest.raises(ValueError, match=r"'1\.200' may have a decimal mark or grouped"):
+        read("a;b\n1.200;7,5\n", ["a"], others=False)
+
+
+def test_three_decimals_beside_whole_numbers_are_ambiguous(read):
+    with pytest.raises(ValueError, match=r"'1\.200' may have a decimal mark or grouped"):
+        read("price;y\n900;4\n1.200;7\n")
+
+
+@pytest.mark.parametrize("before", [0, 3, 30_000])
+def test_quotes_in_unquoted_tsv_are_text(read, before):
+    texts = ["plain"] * before + ['"Good" film', 'a 5" disc', '"so', "so"]
+    assert read("y\ttext\n" + "".join(f"1\t{text}\n" for text in texts))["text"] == texts
+
+
+def test_quotes_that_join_rows_of_tsv_are_warned_of(read):
+    with pytest.warns(UserWarning, match="row 1 has .* a stray quote may have joined"):
+        read('y\ttext\n1\t"good\n2\tbad 5"\n3\tgood\n')
+
+
+@pytest.mark.parametrize("title", ["", "Sales\n"])
+def test_quoted_names_in_the_header(read, title):
+    assert read(f'{title}"Price, USD",x\n1,2\n', ["Price, USD"]) == {"Price, USD": [1], "x": [2]}
+    wrapped = read(f'{title}x,"Price\n(USD)",y,"Size\n(m)"\n1,2,3,4\n')
+    assert wrapped == {"x": [1], "Price\n(USD)": [2], "y": [3], "Size\n(m)": [4]}
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_strings_in_parquet_are_those_of_csv(read, dtype):
+    frame = pd.DataFrame({"s": pd.Series(["a ", "b", "", None], dtype=dtype), "y": range(4)})
+    assert read(frame.to_parquet()) == read(frame.to_csv(index=False))
