@@ -89,6 +89,14 @@ def test_a_cold_start_on_wide_data_takes_no_more_steps_than_a_path(loss, ratio):
     assert fit.n_iter <= sum(each.n_iter for each in path)
 
 
+@pytest.mark.parametrize(("columns", "continues"), [(30, False), (400, True)])
+def test_each_class_has_its_own_rows_to_be_outnumbered(columns, continues):
+    wide, y = np.random.default_rng(0).standard_normal((50, columns)), np.arange(50) % 5
+    alpha = 1e-4 * spl1.alpha_max(wide, y, loss="multinomial")
+    fit = spl1.solve(wide, y, alpha, loss="multinomial")
+    assert ("continuation_stages" in fit.history[-1].counts) == continues
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_steps_at_larger_alphas_do_not_count_as_a_stall(seed):
     X = np.random.default_rng(seed).standard_normal((20, 100))

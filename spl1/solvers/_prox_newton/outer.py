@@ -133,13 +133,14 @@ def _continuation(problem: Problem, start: Point) -> list[float]:
     is a linear programme, on which descent is very slow.
     """
     kkt = problem.kkt_check(start)
-    l1, rows = problem.penalty.l1, problem.smooth.n_rows
+    l1 = problem.penalty.l1
+    rows = problem.smooth.n_rows * np.size(start.intercept)  # each output has its own
     if not (0 < rows < len(kkt.columns) and l1 > 0 and routes.taken("continuation")):
         return []
     if (places(problem.penalty.unpenalised, start.support) < 0).any():
         return []  # a warm start, which larger alphas would throw away
-    slopes = np.sort(kkt.penalty.dual_norm(kkt.gradient))
-    top = float(slopes[-1])
+    slopes = np.partition(kkt.penalty.dual_norm(kkt.gradient), -rows - 1)
+    top = float(slopes.max())
     if not tuning.FEWEST_CONTINUED * l1 < slopes[-rows - 1] <= top < tuning.MOST_CONTINUED * l1:
         return []
     stages = math.ceil(math.log(top / l1, tuning.CONTINUATION_RATIO))
