@@ -24,6 +24,7 @@ BETWEEN_WORDS = r"[^\pL\pN\pM\x{200C}\x{200D}']+"
 NOT_A_START = r"^[^\pL\pN]+"
 # Stand-ins for the apostrophe, and what is not seen: soft hyphens, and selectors of emoji styles.
 PLAIN = str.maketrans("\u2019\u00b4", "''", "\u00ad\ufe0e\ufe0f")
+SORTED_AT_ONCE = 2048  # terms, which stay in the nearest cache
 
 Integers = NDArray[np.integer]
 
@@ -92,10 +93,14 @@ def _numbered(values: pa.Array) -> tuple[pa.Array, Integers]:
 
 
 def _tabulated(rows: Integers, columns: Integers, shape: tuple[int, int]) -> sp.csr_array:
-    """How often each (row, column) occurs. One sort of integers is quicker than SciPy's of rows."""
+    """How often each (row, column) occurs. The rows must not fall.
+
+    Sorting integers, a few whole rows at a time, is quicker than SciPy's sort of each row.
+    """
     cells = rows * np.int64(shape[1])
     cells += columns
-    cells.sort()
+    for piece in np.split(cells, rows.searchsorted(rows[::SORTED_AT_ONCE])):
+        piece.sort()
     # The k-th repeat, at place p, adds one to the distinct cell p - k.
     repeats = 1 + np.flatnonzero(cells[1:] == cells[:-1])
     cells = np.delete(cells, repeats)
