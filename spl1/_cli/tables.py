@@ -15,7 +15,7 @@ from spl1._encoders.parts import Indicators, Number, Terms
 from spl1._io.tables import pa, read_table  # which names the extra if Arrow is missing
 
 KINDS = {Number: "numbers", Indicators: "categories", Terms: "text"}
-WHOLE_AS_FLOAT = r"^(-?\d+)\.0$"
+CODE = re.compile(r"-?(0|[1-9]\d*)(\.0)?")
 MOST_NAMED = 8  # columns of each kind, in the report
 
 
@@ -66,33 +66,32 @@ def new_table(options: Namespace, encoding: Encoding, text_labels: bool) -> tupl
         inputs[options.target] = text_labels
     strings = [name for name in inputs if inputs[name]]
     table = read_table(options.data, inputs, strings=strings, others=False)
-    for name, levels in _text_levels(encoding).items():
-        table = table.set_column(
-            table.column_names.index(name), name, _spelt_as(levels, table[name])
-        )
+    for name, codes in _codes(encoding).items():
+        place = table.column_names.index(name)
+        table = table.set_column(place, name, _spelt_as(codes, table[name]))
     X = encoding.transform(table[options.text] if encoding.columns is None else table)
     if options.target is None:
         return X, None
     return X, _complete(table, options.target, numbers=not text_labels)
 
 
-def _text_levels(encoding: Encoding) -> dict[str, set[str]]:
-    """The levels that are strings, for each column that has any."""
+def _codes(encoding: Encoding) -> dict[str, set[str]]:
+    """The levels of each column in which they are whole numbers that are held as strings."""
     found: dict[str, set[str]] = {}
     for part in (part for part in encoding.parts if isinstance(part, Indicators)):
         for levels in part.levels:
             for name, level in zip(part.columns, levels, strict=True):
                 if isinstance(level, str):
                     found.setdefault(name, set()).add(level)
-    return found
+    return {name: own for name, own in found.items() if all(map(CODE.fullmatch, own))}
 
 
-def _spelt_as(levels: set[str], column: Any) -> Any:
+def _spelt_as(codes: set[str], column: Any) -> Any:
     """The column as strings. pandas writes the code 1 as 1.0 in a file where another is blank."""
-    spellings = {re.sub(WHOLE_AS_FLOAT, r"\1", level): level for level in levels}
+    spellings = {code.removesuffix(".0"): code for code in codes}
     cells = column.cast(pa.string()).combine_chunks().dictionary_encode()
     distinct = [
-        cell if cell in levels else spellings.get(re.sub(WHOLE_AS_FLOAT, r"\1", cell), cell)
+        cell if cell in codes else spellings.get(cell.removesuffix(".0"), cell)
         for cell in cells.dictionary.to_pylist()
     ]
     return pa.array(distinct, pa.string()).take(cells.indices)

@@ -165,6 +165,14 @@ def test_whole_codes_match_however_they_are_written(command_line, learnt, name):
     assert_allclose(predictions, [0, 3], atol=0.01)
 
 
+@pytest.mark.parametrize("levels", [("01", "02"), ("north", "south")])
+def test_numbers_that_could_match_no_level_are_refused(command_line, levels):
+    Path("train.csv").write_text("c,y\n" + "{},0\n{},3\n,1\n".format(*levels) * 20)
+    command_line("fit train.csv --target y --loss squared --categorical c --alpha 1e-4 -o model")
+    pd.DataFrame({"c": [1, 2]}).to_parquet("new.parquet")
+    assert "its levels are text" in command_line("predict model new.parquet", 1).err
+
+
 def test_a_categorical_target_keeps_its_spelling(command_line):
     Path("train.csv").write_text("x,y\n" + "a,1.1\nb,1.10\nc,02\n" * 9)
     command_line("fit train.csv --target y --categorical y --alpha 0.01 -o model")
