@@ -55,7 +55,8 @@ class UnpenalisedBlock:
         columns = self.columns
         penalty = penalty.on(columns)
         w = point.coefficients(columns)
-        noise = ROUNDINGS * dual.gradient_roundoff(columns)
+        # The certificate computes these gradients again, with other roundings, so leave it room.
+        noise = ROUNDINGS / 2 * dual.gradient_roundoff(columns)
         projected = dual
         step = np.zeros(len(columns))
         free = columns[:0]
