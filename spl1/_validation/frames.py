@@ -157,10 +157,7 @@ def check_row_order(X: Any, y: Any = None, **vectors: Any) -> None:
     rebuilt = "y" in shuffled and _is_default(X.index)
     refused = [name for name, index in shuffled.items() if not (rebuilt and index.equals(y.index))]
     name = refused[0] if refused else "y"
-    message = (
-        f"{name} has the index of X in another order: pass {name}.loc[X.index] to pair the rows "
-        f"by label, or {name}.to_numpy() to pair them by position"
-    )
+    message = _in_another_order(name, "X")
     if refused:
         raise ValueError(message)
     warn(f"{message}, as is done now.", UserWarning)
@@ -171,10 +168,14 @@ def check_same_order(**vectors: Any) -> None:
     indexes = {name: one.index for name, one in vectors.items() if is_pandas(one, "Series")}
     for (name, index), (other, reference) in permutations(indexes.items(), 2):
         if _is_shuffle(index, reference):
-            raise ValueError(
-                f"{name} has the index of {other} in another order: pass {name}.loc[{other}.index] "
-                f"to pair the rows by label, or {name}.to_numpy() to pair them by position"
-            )
+            raise ValueError(_in_another_order(name, other))
+
+
+def _in_another_order(name: str, other: str) -> str:
+    return (
+        f"{name} has the index of {other} in another order: pass {name}.loc[{other}.index] to pair "
+        f"the rows by label, or {name}.to_numpy() to pair them by position"
+    )
 
 
 def without_index(values: Any) -> Any:
