@@ -312,9 +312,12 @@ class GLMDual(LossDual):
             )
         return super().screened_gradient(threshold, weights, keep)
 
-    def known_gradient(self) -> tuple[Columns, Vector]:
-        screen = self.objective.screen
-        return screen.exact_part(self.vector) if screen else super().known_gradient()
+    def gradient_near(
+        self, threshold: float, weights: Vector | None, reach: float
+    ) -> tuple[Columns, Vector]:
+        if (screen := self.objective.screen) and screen.vector is self.vector:
+            return screen.gradient_near(threshold, weights, reach)
+        return super().gradient_near(threshold, weights, reach)
 
     def fenchel_young_gap(self, scale: PerTarget) -> PerTarget:
         return self.datafit.fenchel_young_gap(self.state, self.vector, scale, self.change)

@@ -5,11 +5,12 @@ Both tests are Hölder's inequality. |x'v| <= |x|_1 |v|_inf rules out rare colum
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spl1._datafits.base import Datafit, RowVector
 from spl1._kernels.matrix.batched import entries_above
 from spl1._kernels.penalties.screening import ScreeningTest
-from spl1._kernels.runtime.indices import lookup, places, union
+from spl1._kernels.runtime.indices import places
 from spl1._penalties.base import Pooling
 from spl1._runtime import routes
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, Vector
@@ -56,15 +57,19 @@ class GradientScreen:
             self.cached_gradient = whole[self.candidates]
             self.error_bound = np.zeros(len(self.candidates))
             change = 0.0
-        known = self.candidate_norms, self.cached_gradient, self.error_bound
-        test = ScreeningTest(self.candidates, *known, threshold, weights, kept)
-        stale = test.to_recompute(change, self.max_abs)
+        test = self._test(threshold, weights)
+        stale = test.to_recompute(kept, change, self.max_abs)
         return test.survivors(self.datafit.rmatvec(vector, stale) if len(stale) else NO_VALUES)
 
-    def exact_part(self, vector: RowVector) -> tuple[Columns, Vector]:
-        """The columns whose gradient at this vector is known exactly, and that gradient."""
-        exact = (self.error_bound == 0) & (vector is self.vector)
-        return self.candidates[exact], self.cached_gradient[exact]
+    def gradient_near(
+        self, threshold: float, weights: Vector | None, reach: float
+    ) -> tuple[Columns, Vector]:
+        """`Dual.gradient_near`, at the last vector."""
+        return self._test(threshold, weights).near(reach)
+
+    def _test(self, threshold: float, weights: Vector | None) -> ScreeningTest:
+        known = self.candidate_norms, self.cached_gradient, self.error_bound
+        return ScreeningTest(self.candidates, *known, threshold, weights)
 
     def _extend_candidates(
         self, least_norm: float, weights: Vector | None, keep: Columns
@@ -75,17 +80,26 @@ class GradientScreen:
             self.weights = weights
             with np.errstate(invalid="ignore"):
                 floor = self.least_norm if weights is None else self.least_norm * weights
-            self._relist(np.flatnonzero(self.datafit.norms > floor))
+            self._add_candidates(self.datafit.norms > floor)
         if ((kept := places(self.candidates, keep)) < 0).any():
-            self._relist(union(self.candidates, keep))
+            wanted = np.zeros(self.datafit.shape[1], bool)
+            wanted[keep] = True
+            self._add_candidates(wanted)
             return places(self.candidates, keep)
         return kept
 
-    def _relist(self, candidates: Columns) -> None:
-        self.cached_gradient = lookup(self.candidates, self.cached_gradient, candidates)
-        self.error_bound = lookup(self.candidates, self.error_bound, candidates, np.inf)
+    def _add_candidates(self, wanted: NDArray[np.bool_]) -> None:
+        wanted[self.candidates] = True
+        candidates = np.flatnonzero(wanted)
+        old = places(candidates, self.candidates)
+        gradient = np.zeros(len(candidates))
+        error_bound = np.full(len(candidates), np.inf)
+        gradient[old] = self.cached_gradient
+        error_bound[old] = self.error_bound
         self.candidates = candidates
-        self.candidate_norms = self.datafit.norms[candidates]
+        self.cached_gradient = gradient
+        self.error_bound = error_bound
+        self.candidate_norms = self.datafit.norms.take(candidates)
 
 
 def screened_table(

@@ -117,8 +117,13 @@ class Dual(ABC):
         columns = np.flatnonzero(wanted)
         return columns, gradient[columns]
 
-    def known_gradient(self) -> tuple[Columns, Vector]:
-        """The columns that the last screening read, passed or not, and their gradient."""
+    def gradient_near(
+        self, threshold: float, weights: Vector | None, reach: float
+    ) -> tuple[Columns, Vector]:
+        """The gradient on those of the last screening's columns that may come to a threshold.
+
+        Their sizes are short of threshold * weights by less than reach * sqrt(the column's norm).
+        """
         return NO_COLUMNS, NO_VALUES
 
 
@@ -202,9 +207,9 @@ class Point(ABC):
         return self.hessian(columns)
 
     def model_dual(self, workspace: Workspace, columns: Columns, step: Vector) -> LossDual:
-        """For this point's gap: the dual of the last `fast_hessian`'s model, after a step.
+        """For this point's gap: the dual of the last `fast_hessian`'s model, a step further on.
 
-        It has none of the errors of second order that the step leaves in the point's own dual.
+        It has none of the errors of second order that the model left in the point's own dual.
         """
         raise NotImplementedError
 

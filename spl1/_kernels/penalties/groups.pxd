@@ -1,3 +1,5 @@
+cimport cython
+
 from spl1._kernels.runtime.threads cimport Index
 
 
@@ -12,6 +14,7 @@ cdef struct GroupTerm:
     const double* upper
 
 
+@cython.final
 cdef class GroupKernel:
     cdef bint linf
     cdef double l1
@@ -22,7 +25,6 @@ cdef class GroupKernel:
     cdef GroupTerm term_at(self, Index group) noexcept nogil
     cdef void gather(self, Index group, const double* values, double* out) noexcept nogil
     cdef void scatter(self, Index group, const double* values, double* out) noexcept nogil
-    cdef corrected(self, const double[::1] w, const double[::1] gradient, bint wholly)
 
 
 cdef double group_change(GroupTerm term, const double* old, const double* new) noexcept nogil

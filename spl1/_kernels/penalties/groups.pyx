@@ -1,10 +1,22 @@
 """The group penalties, one group at a time."""
 
+cimport cython
 from libc.math cimport INFINITY, copysign, fabs, nextafter, sqrt
+
+from spl1._kernels.runtime.threads cimport Job, parts_for
 
 import numpy as np
 
 cdef int MOST_NEWTON_STEPS = 50
+cdef double GROUP_COST = 8  # of starting on a group, in entries of a sparse matrix
+
+
+cdef enum Operation:
+    NORM, DUAL_NORM, CHANGE, PROX, SUBGRADIENT, MULTIPLIERS
+
+
+cdef enum:
+    MOST_VECTORS = 3
 
 
 cdef double norm_of(const double* x, Index size, int order) noexcept nogil:
@@ -294,6 +306,7 @@ def renumbered(const Index[::1] labels, Index count):
     return new.base, old.base[:found]
 
 
+@cython.final
 cdef class GroupKernel:
     """The loops of `GroupPenalty`, whose methods document them."""
 
@@ -347,68 +360,88 @@ cdef class GroupKernel:
         for j in range(first, self.starts[group + 1]):
             out[self.members[j]] = values[j - first]
 
-    def norms(self, const double[::1] values, int order):
+    def norms(self, values, int order):
         """Each group's norm of order one or two, or for zero its largest magnitude."""
-        cdef double[::1] out = np.empty(len(self.radii)), own = np.empty(self.largest)
-        cdef Index group
-        for group in range(out.shape[0]):
-            self.gather(group, &values[0], &own[0])
-            out[group] = norm_of(&own[0], self.term_at(group).size, order)
-        return out.base
+        return EachGroup(self, NORM, (values,), order).compute(len(self.radii))
 
-    def dual_norms(self, const double[::1] gradient, const double[::1] radii, double l1):
+    def dual_norms(self, gradient, radii, double l1):
         """Each group's, for the norm radius * norm(w) + l1 * abs(w).sum()."""
-        cdef double[::1] out = np.empty(len(self.radii)), own = np.empty(self.largest)
-        cdef Index group
-        cdef GroupTerm term
-        for group in range(out.shape[0]):
-            term = self.term_at(group)
-            term.radius = radii[group]
-            term.l1 = l1
-            self.gather(group, &gradient[0], &own[0])
-            out[group] = dual_norm(term, &own[0])
-        return out.base
+        other = self.with_terms(radii, self.ridges, l1)
+        return EachGroup(other, DUAL_NORM, (gradient,)).compute(len(radii))
 
-    def change(self, const double[::1] old, const double[::1] new):
+    def change(self, old, new):
         """`old` may be None for zeros."""
-        cdef double[:, ::1] own = np.zeros((2, self.largest))
-        cdef double total = 0
-        cdef Index group
-        for group in range(self.radii.shape[0]):
-            if old is not None:
-                self.gather(group, &old[0], &own[0, 0])
-            self.gather(group, &new[0], &own[1, 0])
-            total += group_change(self.term_at(group), &own[0, 0], &own[1, 0])
-        return total
+        return float(EachGroup(self, CHANGE, (old, new)).compute(len(self.radii)).sum())
 
-    def prox(self, const double[::1] w, const double[::1] gradient, const double[::1] curvature):
-        cdef double[:, ::1] own = np.empty((4, self.largest))
-        cdef double[::1] out = np.empty(len(w))
-        cdef Index group
-        for group in range(self.radii.shape[0]):
-            self.gather(group, &w[0], &own[0, 0])
-            self.gather(group, &gradient[0], &own[1, 0])
-            self.gather(group, &curvature[0], &own[2, 0])
-            group_minimiser(self.term_at(group), &own[0, 0], &own[1, 0], &own[2, 0], &own[3, 0])
-            self.scatter(group, &own[3, 0], &out[0])
-        return out.base
+    def prox(self, w, gradient, curvature):
+        return EachGroup(self, PROX, (w, gradient, curvature)).compute(len(w))
 
     def subgradient(self, w, gradient):
-        return self.corrected(w, gradient, True)
+        return EachGroup(self, SUBGRADIENT, (w, gradient)).compute(len(w))
 
     def with_multipliers(self, w, gradient):
-        return gradient if self.lower is None else self.corrected(w, gradient, False)
+        if self.lower is None:
+            return gradient
+        return EachGroup(self, MULTIPLIERS, (w, gradient)).compute(len(w))
 
-    cdef corrected(self, const double[::1] w, const double[::1] gradient, bint wholly):
-        cdef double[:, ::1] own = np.empty((3, self.largest))
-        cdef double[::1] out = np.empty(len(w))
+
+cdef class EachGroup(Job):
+    """An operation on each group's entries of some vectors. None stands for zeros.
+
+    It gives a number for each group, or from PROX on, one for each coefficient.
+    """
+
+    cdef GroupKernel kernel
+    cdef Operation operation
+    cdef int order, count
+    cdef const double* vectors[MOST_VECTORS]
+    cdef tuple arrays  # keeps their memory alive
+    cdef double[:, :, ::1] spare  # for each part, the group's entries of each vector, and one more
+    cdef double[::1] out
+
+    def __init__(self, GroupKernel kernel, Operation operation, tuple arrays, int order=0):
+        cdef const double[::1] vector
+        self.kernel = kernel
+        self.operation = operation
+        self.order = order
+        self.arrays = arrays
+        for vector in arrays:
+            self.vectors[self.count] = &vector[0] if vector is not None and len(vector) else NULL
+            self.count += 1
+
+    cdef compute(self, Index length):
+        cdef Index groups = len(self.kernel.radii)
+        cdef double work = GROUP_COST * groups + self.count * len(self.kernel.members)
+        # Eight more entries keep the threads off each other's cache lines.
+        self.spare = np.zeros((parts_for(work), MOST_VECTORS + 1, self.kernel.largest + 8))
+        self.out = np.empty(length)
+        self.execute_evenly(groups, work)
+        return self.out.base
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef double* own[MOST_VECTORS + 1]
+        cdef GroupTerm term
         cdef Index group
-        for group in range(self.radii.shape[0]):
-            self.gather(group, &w[0], &own[0, 0])
-            self.gather(group, &gradient[0], &own[1, 0])
-            if wholly:
-                least_subgradient(self.term_at(group), &own[0, 0], &own[1, 0], &own[2, 0])
+        cdef int k
+        for k in range(MOST_VECTORS + 1):
+            own[k] = &self.spare[part, k, 0]
+        for group in range(first, last):
+            term = self.kernel.term_at(group)
+            for k in range(self.count):
+                if self.vectors[k]:
+                    self.kernel.gather(group, self.vectors[k], own[k])
+            if self.operation == NORM:
+                self.out[group] = norm_of(own[0], term.size, self.order)
+            elif self.operation == DUAL_NORM:
+                self.out[group] = dual_norm(term, own[0])
+            elif self.operation == CHANGE:
+                self.out[group] = group_change(term, own[0], own[1])
+            elif self.operation == PROX:
+                group_minimiser(term, own[0], own[1], own[2], own[3])
+                self.kernel.scatter(group, own[3], &self.out[0])
+            elif self.operation == SUBGRADIENT:
+                least_subgradient(term, own[0], own[1], own[2])
+                self.kernel.scatter(group, own[1], &self.out[0])
             else:
-                add_multipliers(self.term_at(group), &own[0, 0], &own[1, 0])
-            self.scatter(group, &own[1, 0], &out[0])
-        return out.base
+                add_multipliers(term, own[0], own[1])
+                self.kernel.scatter(group, own[1], &self.out[0])

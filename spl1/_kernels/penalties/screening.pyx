@@ -4,16 +4,22 @@ A candidate's gradient x_j @ v is cached from an earlier v, with a bound on its 
 inequality, a change in v adds at most max|change| times the L1 norm of x_j to that error. Only the
 columns that might exceed the threshold are recomputed.
 
-Threads mark the candidates, and NumPy lists those that are marked.
+Which candidates pass is unpredictable, so each is written to the list, and counted only if it does.
 """
 
-from libc.math cimport fabs
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport uint8_t
 
 from spl1._kernels.matrix.major_axis cimport address
-from spl1._kernels.runtime.threads cimport Index, Job
+from spl1._kernels.runtime.threads cimport MAX_PARTS, Index, Job, Split, parts_for, split_evenly
 
 import numpy as np
+
+cdef double CANDIDATE_COST = 3  # in entries of a sparse matrix
+
+
+cdef enum Stage:
+    LIST_STALE, LIST_SURVIVORS, LIST_NEAR
 
 
 cdef struct Table:
@@ -26,79 +32,142 @@ cdef struct Table:
     double* cached_gradient
     double* error_bound
     uint8_t* kept
-    uint8_t* undecided  # marks those that may pass
-    uint8_t* stale  # and of them, those whose cached gradient is not exact
+    uint8_t* stale  # marks those that may pass, but whose cached gradient is not exact
 
 
-cdef inline bint passes(Table t, Index k, double magnitude) noexcept nogil:
-    cdef double limit = t.threshold * t.weights[t.candidates[k]] if t.weights else t.threshold
-    return (magnitude > limit) | t.kept[k]
+cdef inline double limit_of(Table t, Index k) noexcept nogil:
+    return t.threshold * t.weights[t.candidates[k]] if t.weights else t.threshold
 
 
 cdef class ScreeningTest(Job):
     """One test: `to_recompute`, and then `survivors`. They update the cache and bounds in place.
 
-    The candidates at the positions `kept` always pass.
+    Each part lists its own range of the candidates, at the start of that range of `listed`.
     """
 
     cdef Table table
-    cdef double max_abs_change, max_abs
-    cdef object candidates, cached_gradient, error_bound, kept, undecided, stale
+    cdef Stage stage
+    cdef Split split
+    cdef Index[::1] listed
+    cdef Index ends[MAX_PARTS]  # of the parts' lists
+    cdef const double* computed[MAX_PARTS]  # each part's next one
+    cdef double max_abs_change, max_abs, reach
+    cdef object candidates, cached_gradient, kept
     cdef tuple arrays  # keeps the other memory alive
 
     def __init__(
         self, candidates, const double[::1] norms, cached_gradient, error_bound, double threshold,
-        const double[::1] weights, kept,
+        const double[::1] weights,
     ):
+        cdef double work = CANDIDATE_COST * len(candidates)
         self.candidates = candidates
         self.cached_gradient = cached_gradient
-        self.error_bound = error_bound
-        self.kept, self.undecided, self.stale = np.zeros((3, len(candidates)), bool)
-        self.kept[kept] = True
-        self.arrays = norms, weights
+        self.kept, stale = np.zeros((2, len(candidates) + 1), bool)
+        self.arrays = norms, error_bound, weights, stale
+        self.listed = np.empty(len(candidates) + 1, np.int64)
+        split_evenly(&self.split, len(candidates), parts_for(work), work)
         if len(candidates):
             self.table = Table(
                 threshold, NULL, <Index*> address(candidates), &norms[0],
                 <double*> address(cached_gradient), <double*> address(error_bound),
-                <uint8_t*> address(self.kept), <uint8_t*> address(self.undecided),
-                <uint8_t*> address(self.stale),
+                <uint8_t*> address(self.kept), <uint8_t*> address(stale),
             )
         if weights is not None:
             self.table.weights = &weights[0]
 
-    def to_recompute(self, double max_abs_change, double max_abs):
+    def to_recompute(self, kept, double max_abs_change, double max_abs):
         """The columns that may pass, but whose cached gradient is not exact.
 
-        The arguments are max|v - previous v| and max|v|.
+        Those at the positions `kept` always pass. The others are max|v - previous v| and max|v|.
         """
+        self.kept[kept] = True
         self.max_abs_change = max_abs_change
         self.max_abs = max_abs
-        self.execute_evenly(len(self.candidates), len(self.candidates))
-        self.stale = np.flatnonzero(self.stale)
-        return self.candidates.take(self.stale)
+        return self.listing(LIST_STALE)
+
+    def survivors(self, computed):
+        """The columns that pass and their gradient, given the gradient on `to_recompute`."""
+        # A loop reads its next one before it knows whether that is needed.
+        cdef const double[::1] values = np.append(computed, 0.0)
+        cdef Index done = 0
+        cdef int part
+        for part in range(self.split.parts):
+            self.computed[part] = &values[done]
+            done += self.ends[part] - self.split.cuts[part]
+        return self.columns_at(self.listing(LIST_SURVIVORS))
+
+    def near(self, double reach):
+        """The columns whose gradient is exact, and within reach * sqrt(norm) of passing."""
+        self.reach = reach
+        return self.columns_at(self.listing(LIST_NEAR))
+
+    cdef tuple columns_at(self, places):
+        return self.candidates.take(places), self.cached_gradient.take(places)
+
+    cdef listing(self, Stage stage):
+        cdef int part
+        self.stage = stage
+        for part in range(self.split.parts):
+            self.ends[part] = self.split.cuts[part]
+        self.execute(&self.split)
+        listed = self.listed.base
+        return np.concatenate(
+            [listed[self.split.cuts[part]:self.ends[part]] for part in range(self.split.parts)]
+        )
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        if self.stage == LIST_STALE:
+            self.ends[part] = self.list_stale(first, last, self.ends[part])
+        elif self.stage == LIST_SURVIVORS:
+            self.ends[part] = self.list_survivors(part, first, last, self.ends[part])
+        else:
+            self.ends[part] = self.list_near(first, last, self.ends[part])
+
+    cdef Index list_stale(self, Index first, Index last, Index end) noexcept nogil:
         cdef Table t = self.table
+        cdef Index* listed = &self.listed[0]
         cdef double error, largest, max_abs_change = self.max_abs_change, max_abs = self.max_abs
+        cdef bint stale
         cdef Index k
         for k in range(first, last):
             error = t.error_bound[k] + max_abs_change * t.norms[k]
             largest = min(fabs(t.cached_gradient[k]) + error, max_abs * t.norms[k])
+            stale = ((largest > limit_of(t, k)) | t.kept[k]) & (error != 0)
             t.error_bound[k] = error
-            t.undecided[k] = passes(t, k, largest)
-            t.stale[k] = t.undecided[k] & (error > 0)
+            t.stale[k] = stale
+            listed[end] = t.candidates[k]
+            end += stale
+        return end
 
-    def survivors(self, computed):
-        """The columns that pass and their gradient, given the gradient on `to_recompute`."""
-        self.cached_gradient.put(self.stale, computed)
-        self.error_bound.put(self.stale, 0)
-        cdef Index[::1] places = np.flatnonzero(self.undecided)
+    cdef Index list_survivors(self, int part, Index first, Index last, Index end) noexcept nogil:
         cdef Table t = self.table
-        cdef Index k, item, count = 0
-        with nogil:
-            # Which pass is unpredictable, so each is written, and counted only if it does.
-            for item in range(places.shape[0]):
-                k = places[count] = places[item]
-                count += passes(t, k, fabs(t.cached_gradient[k]))
-        passed = places.base[:count]
-        return self.candidates.take(passed), self.cached_gradient.take(passed)
+        cdef Index* listed = &self.listed[0]
+        cdef const double* computed = self.computed[part]
+        cdef double gradients[2]  # tables for a choice by `stale`, where a branch would cost more
+        cdef double errors[2]
+        cdef Index k
+        errors[1] = 0
+        for k in range(first, last):
+            gradients[0] = t.cached_gradient[k]
+            gradients[1] = computed[0]
+            errors[0] = t.error_bound[k]
+            computed += t.stale[k]
+            t.cached_gradient[k] = gradients[t.stale[k]]
+            t.error_bound[k] = errors[t.stale[k]]
+            listed[end] = k
+            end += (t.error_bound[k] == 0) & (
+                (fabs(t.cached_gradient[k]) > limit_of(t, k)) | t.kept[k]
+            )
+        self.computed[part] = computed
+        return end
+
+    cdef Index list_near(self, Index first, Index last, Index end) noexcept nogil:
+        cdef Table t = self.table
+        cdef Index* listed = &self.listed[0]
+        cdef double room, reach = self.reach
+        cdef Index k
+        for k in range(first, last):
+            room = limit_of(t, k) - fabs(t.cached_gradient[k])
+            listed[end] = k
+            end += (t.error_bound[k] == 0) & (room < reach * sqrt(t.norms[k]))
+        return end

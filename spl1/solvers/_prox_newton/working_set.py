@@ -52,20 +52,20 @@ def within_reach(problem: Problem, point: Point, working: KKTCheck) -> KKTCheck:
     penalty, smooth = problem.penalty, problem.smooth
     if not (isinstance(penalty, SeparablePenalty) and problem.takes_proposals):
         return working
-    columns, gradient = point.dual.known_gradient()
-    if not (len(columns) and len(point.support) and routes.taken("within_reach")):
+    if not (len(point.support) and routes.taken("within_reach")):
         return working
     errors = working.penalty.subgradient(working.w, working.gradient)
     norms = smooth.norms_of(working.columns)
     errors = (errors / np.sqrt(np.where(norms > 0, norms, np.inf)))[working.w != 0]
     spread = linalg.norm(errors, check_finite=False) / len(errors) ** 0.5  # which cannot overflow
-    weights = 1.0 if penalty.weights is None else penalty.weights[columns]
-    room = penalty.l1 * weights - np.abs(gradient)
-    distances = room / np.sqrt(smooth.norms_of(columns) + 1e-300)
-    reach = tuning.REACH * spread
-    if len(distances) > (most := int(tuning.MOST_WITHIN_REACH * len(working.columns))):
-        reach = min(reach, np.partition(distances, most)[most])
-    near = union(working.columns, columns[distances < reach])
+    columns, gradient = point.dual.gradient_near(penalty.l1, penalty.weights, tuning.REACH * spread)
+    nearest = columns
+    if len(columns) > (most := int(tuning.MOST_WITHIN_REACH * len(working.columns))):
+        weights = 1.0 if penalty.weights is None else penalty.weights[columns]
+        room = penalty.l1 * weights - np.abs(gradient)
+        distances = room / np.sqrt(smooth.norms_of(columns) + 1e-300)
+        nearest = columns[distances < np.partition(distances, most)[most]]
+    near = union(working.columns, nearest)
     if len(near) == len(working.columns):
         return working
     gradient = lookup(columns, gradient, near)
