@@ -36,6 +36,7 @@ CASES = {
     "look_ahead": [WIDE],
     "following": [Case("wide", "logistic", 0.01, 100), WIDE],
     "extrapolation": [WORDS_PATH, WIDE],
+    "forecast": [Case("tall", "logistic", 0.001, 100), Case("adult", "logistic", 0.001, 100)],
     "batches": [BIBTEX],
     "screening": [Case("bigrams", "logistic", 0.01), WORDS_PATH],
     "headroom": [Case("bibtex", "logistic", 0.02, 30)],

@@ -160,7 +160,7 @@ class Datafit(ABC, Generic[StateT, GradientT, ChangeT]):
         """`Point.fast_hessian`, or None if products with X are the best there is."""
 
     def with_model_gradient(self, state: StateT, workspace: Workspace, change: ChangeT) -> StateT:
-        """This state, but with the gradient that the last Newton model has after a change."""
+        """This state, but with the gradient that the last Newton model has at z + change."""
         raise NotImplementedError
 
     def coordinate_newton(

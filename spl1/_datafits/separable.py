@@ -12,7 +12,7 @@ from spl1._datafits.losses import Logistic, Loss, NewtonModel, Squared
 from spl1._datafits.sums import Sums
 from spl1._datafits.targets import Rows
 from spl1._hessians.base import Hessian
-from spl1._hessians.weighted_design import reweighted_design
+from spl1._hessians.weighted_design import WeightedDesign, reweighted_design
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
 from spl1._kernels.runtime import arrays
@@ -146,12 +146,24 @@ class SeparableDatafit(LocalDatafit[SeparableState]):
             workspace.keep(NewtonModel(state.z, state.raw_grad, curvatures))
         return hessian
 
+    def stale_design(
+        self, state: SeparableState, columns: Columns, workspace: Workspace
+    ) -> WeightedDesign:
+        """That of a Newton model whose step is so short that the last curvatures may serve."""
+        design = workspace.get(WeightedDesign)
+        if not (design and design.resembles(state.raw_hessian) and not design.outgrown(columns)):
+            weighting = state.raw_hessian, total(state.sums.curvature), self.fit_intercept
+            design = reweighted_design(workspace, self.matrix, *weighting, columns, False)
+        workspace.keep(NewtonModel(state.z, state.raw_grad, design.curvature))
+        return design
+
     def with_model_gradient(
         self, state: SeparableState, workspace: Workspace, change: Vector
     ) -> SeparableState:
         model = workspace.get(NewtonModel)
         assert model is not None
-        _, start, curvatures = model
+        z, start, curvatures = model
+        change = arrays.advance(change, state.z - z, 0.0)
         shift = 0.0
         if self.fit_intercept and (curvature := curvatures.sum()) > 0:
             shift = -(start.sum() + arrays.dot(curvatures, change)) / curvature

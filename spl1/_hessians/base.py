@@ -27,6 +27,9 @@ LARGEST_DENSE = 2500
 FEW_USES = 6  # the steps of a single fit, which tell nothing of more to come
 MOST_USES = 10
 
+# A vector of the rows as weighted_columns.pyx holds it: u, mean_component and residual_scale.
+WorkingResidual = tuple[NDArray[np.float32], float, float]
+
 
 class Hessian(ABC):
     """A positive semi-definite matrix of order `size`.
@@ -183,7 +186,8 @@ class WeightedHessian(Hessian):
         # A product reads every entry twice and clears the rows. Python adds as much as 10,000 more.
         product = 2 * self.columns.work + len(self.columns.sqrt_weights) / 4 + 10_000
         found = indices.places(self.known.numbers, self.numbers)
-        uses = min(max(self.known.uses - FEW_USES, 1), MOST_USES)
+        # The first block's products will serve again. Later ones each need new products anyway.
+        uses = 1 if len(self.known.numbers) else min(max(self.known.uses - FEW_USES, 1), MOST_USES)
         return gram_work(self.columns, found, uses) / product
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spl1._hessians.base import KnownGram, WeightedHessian
+from spl1._hessians.base import KnownGram, WeightedHessian, WorkingResidual
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent import weighted_columns
 from spl1._kernels.runtime.arrays import within_ratio
@@ -14,6 +14,8 @@ from spl1._runtime.typing import NO_COLUMNS, Columns, Vector
 
 # The stored columns may be reused until some row's curvature has changed by this factor.
 MAX_CURVATURE_RATIO = 1.1
+# For a short correction they serve until the rows' changes add up to this share of the total.
+MOST_DRIFT = 0.3
 # Memory is freed only with the whole cache. So it is given up once the number of columns ever
 # packed exceeds this multiple of those now wanted, plus an allowance for small working sets.
 MAX_PACKED_RATIO = 4
@@ -41,6 +43,12 @@ class WeightedDesign:
     def outgrown(self, columns: Columns) -> bool:
         """Whether most of the memory holds other columns than these."""
         return self.packed > MAX_PACKED_RATIO * len(columns) + PACKED_ALLOWANCE
+
+    def resembles(self, curvature: Vector) -> bool:
+        """Whether this curvature is near enough to its own on the whole, if not on every row."""
+        if curvature is self.curvature:
+            return True
+        return bool(np.abs(curvature - self.curvature).sum() < MOST_DRIFT * self.total)
 
     def try_reweight(
         self, curvature: Vector, total: float, columns: Columns, exactly: bool
@@ -95,6 +103,13 @@ class WeightedDesign:
         """The block of A'A. If it is written out, the next one needs only its new columns."""
         self.known.uses += 1
         return WeightedHessian(self.take(columns), exponential, self.known, columns)
+
+    def residual_of(self, vector: Vector, scale: float) -> WorkingResidual:
+        """The v with A'v = X' @ vector, for X's centred columns. `scale` is about its norm."""
+        factor = 1 / scale / math.sqrt(self.total)
+        u, along = weighted_columns.over_roots(vector, self.sqrt_weights, factor)
+        mean_component = along if self.centred else 0.0
+        return u, mean_component, scale
 
     def _pack(self, columns: Columns) -> np.ndarray:
         scale = 1.0 if self.matrix.scale is None else self.matrix.scale[columns]

@@ -16,6 +16,7 @@ Route = Literal[
     "look_ahead",
     "following",
     "extrapolation",
+    "forecast",
     "batches",
     # The certificate
     "screening",

@@ -159,6 +159,23 @@ def test_a_tall_path_writes_its_hessians_out(name, loss):
     assert_certified(path, X, y, 1e-6, loss=loss, **options)
 
 
+@pytest.mark.usefixtures("threaded")
+@pytest.mark.parametrize("dense_hessian", [False, True])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_path_builds_its_models_at_forecasts(name, loss, dense_hessian):
+    X, y = random_data(np.random.default_rng(5), loss, rows=300, columns=60, density=0.2)
+    options = {"loss": loss, **OPTIONS[name](*X.shape)}
+    with routes.forced(small_path=False, dense_hessian=dense_hessian):
+        path = spl1.path(X, y, 25, min_ratio=0.03, **options)
+        with routes.forced(forecast=False):
+            plain = spl1.path(X, y, 25, min_ratio=0.03, **options)
+    assert counts(path, "forecasts").sum() >= 15
+    assert not counts(plain, "forecasts").any()
+    assert path.n_iter.sum() <= plain.n_iter.sum() + 5  # a wrong model would only cost steps
+    assert_certified(path, X, y, 1e-4, **options)
+
+
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_a_long_small_path_goes_in_several_batches(loss, monkeypatch):
     X, y = random_data(np.random.default_rng(3), loss, rows=80, columns=300, density=0.2)

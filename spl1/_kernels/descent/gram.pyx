@@ -6,7 +6,7 @@ or -1 if it is new, and only the products with new columns are computed.
 The caller holds BLAS to one thread: the parts already run side by side.
 """
 
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, uint8_t
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
 from spl1._kernels.descent.weighted_columns cimport Column, WeightedColumns, first_entry_from
@@ -15,8 +15,15 @@ from spl1._kernels.runtime.threads cimport Index, Job, Split, parts_for, split_e
 
 import numpy as np
 
+
+cdef extern from "descent/gram.h" nogil:
+    enum:
+        BLOCK_ROWS  # transposed at a time, so that they stay in the cache
+        TILE
+    void transpose_tile(Index, const float**, Index, const Index*, double*, Index)
+
+
 cdef enum:
-    BLOCK_ROWS = 256  # transposed at a time, so that they stay in the cache
     MOST_BLAS_CALLERS = 64  # as in softmax.pyx
 
 
@@ -37,7 +44,7 @@ def gram_work(WeightedColumns design, const Index[::1] places, double uses=1):
     cdef double copying = (4 + design.count / 500.0) * design.count * design.count  # and using it
     if dense == old_dense and sparse == old_sparse:
         return copying
-    cdef double transposing = 2 * n + 8 * sparse + 2 * n * dense
+    cdef double transposing = 2 * n + 8 * sparse + n * dense
     # Sparse products are scattered over the sums, and slow down as those outgrow the cache.
     cdef double scattering = 1 + design.count / 800.0
     cdef double products = (
@@ -56,12 +63,12 @@ cdef class GramJob(Job):
     """
 
     cdef WeightedColumns design
-    cdef const float[::1] sqrt_weights
+    cdef const uint8_t[::1] needed  # marks the rows on which some new column may not be zero
     cdef Index[::1] order
-    cdef Index first_new, n_dense, last_new, block
+    cdef Index first_new, n_dense, last_new, block, dense_stride
     cdef Accumulator sums
     # Scratch for the current block, with a row for each part.
-    cdef Index[:, ::1] weighted_rows  # its rows of positive weight
+    cdef Index[:, ::1] chosen_rows  # those of its rows that are needed
     cdef double[:, ::1] dense  # the dense columns on those rows, in C order
     cdef Index[:, ::1] cursors  # each sparse column's next entry
     # The sparse columns by rows. Row i runs from i * (the number of sparse columns) to ends[i].
@@ -81,28 +88,26 @@ cdef class GramJob(Job):
 
     cdef void add_dense(self, int part, Index first, Index last, double* gram) noexcept nogil:
         cdef int count = 0, width = self.n_dense, stride = self.design.count
-        cdef int old = self.first_new, new = width - old
+        cdef int old = self.first_new, new = width - old, padded = self.dense_stride
         cdef double one = 1
         cdef double* dense = &self.dense[part, 0]
-        cdef Index* weighted_rows = &self.weighted_rows[part, 0]
-        cdef const float* values[8]  # transposed at a time, to fill a cache line
-        cdef Index i, j, k, tile
+        cdef Index* chosen_rows = &self.chosen_rows[part, 0]
+        cdef const float* values[TILE]
+        cdef Index i, j = 0, k
         for i in range(first, last):
-            weighted_rows[count] = i
-            count += self.sqrt_weights[i] > 0
-        for j in range(0, width, 8):
-            tile = min(8, width - j)
-            for k in range(tile):
-                values[k] = self.design.columns[self.order[j + k]].values
-            for i in range(count):
-                for k in range(tile):
-                    dense[i * width + j + k] = values[k][weighted_rows[i]]
+            chosen_rows[count] = i - first
+            count += self.needed[i]
+        while count and j < width:
+            for k in range(TILE):  # the last tile is filled up with copies
+                values[k] = self.design.columns[self.order[min(j + k, width - 1)]].values + first
+            transpose_tile(last - first, values, count, chosen_rows, dense + j, padded)
+            j += TILE
         if count and new:
-            dsyrk("U", "N", &new, &count, &one, dense + old, &width, &one, gram + old, &stride)
+            dsyrk("U", "N", &new, &count, &one, dense + old, &padded, &one, gram + old, &stride)
         if count and new and old:
             dgemm(
-                "N", "T", &old, &new, &count, &one, dense, &width, dense + old, &width, &one, gram,
-                &stride,
+                "N", "T", &old, &new, &count, &one, dense, &padded, dense + old, &padded, &one,
+                gram, &stride,
             )
 
     cdef void add_sparse(self, int part, Index first, Index last, double* gram) noexcept nogil:
@@ -120,7 +125,7 @@ cdef class GramJob(Job):
             column = self.design.columns + self.order[j]
             e = self.cursors[part, j]
             while e < column.length and column.rows[e] < last:
-                if column.values[e] != 0:
+                if self.needed[column.rows[e]]:
                     i = column.rows[e] - first
                     indices[ends[i]] = j
                     values[ends[i]] = column.values[e]
@@ -141,8 +146,24 @@ cdef class GramJob(Job):
                     target[f] += value * dense[f]
                 for f in range(e, ends[i]):
                     target[indices[f]] += value * values[f]
-            if self.sqrt_weights[first + i] > 0:
-                dense += self.n_dense
+            if self.needed[first + i]:
+                dense += self.dense_stride
+
+
+cdef rows_of_new_columns(WeightedColumns design, const Index[::1] places):
+    """Marks the rows of positive weight that they store."""
+    cdef uint8_t[::1] stored = np.zeros(design.n_rows, np.uint8)
+    cdef const Column* column
+    cdef Index j, e
+    weighted = (design.sqrt_weights > 0).view(np.uint8)
+    for j in range(design.count):
+        column = design.columns + j
+        if places[j] < 0:
+            if not column.rows:
+                return weighted
+            for e in range(column.length):
+                stored[column.rows[e]] = True
+    return stored.base & weighted
 
 
 cdef GramJob summed(WeightedColumns design, places):
@@ -152,7 +173,7 @@ cdef GramJob summed(WeightedColumns design, places):
     cdef Index count = design.count
     kinds = np.where(design.table["rows"] != 0, 2 + (places >= 0), places < 0)
     job.design = design
-    job.sqrt_weights = design.sqrt_weights
+    job.needed = rows_of_new_columns(design, places)
     job.order = np.argsort(kinds, kind="stable")
     job.first_new, job.n_dense, job.last_new, _ = np.bincount(kinds, minlength=4).cumsum()
     job.block = min(design.n_rows, BLOCK_ROWS)
@@ -160,8 +181,9 @@ cdef GramJob summed(WeightedColumns design, places):
     cdef double work = gram_work(design, places)
     cdef int parts = <int> min(parts_for(work), MOST_BLAS_CALLERS, 1 + work / (16.0 * size))
     job.sums = Accumulator(parts, size)
-    job.dense = np.empty((parts, job.block * job.n_dense + 1))
-    job.weighted_rows = np.empty((parts, job.block + 1), np.int64)
+    job.dense_stride = (job.n_dense + TILE - 1) // TILE * TILE
+    job.dense = np.empty((parts, job.block * job.dense_stride + 1))
+    job.chosen_rows = np.empty((parts, job.block + 1), np.int64)
     job.cursors = np.empty((parts, count), np.int64)
     job.ends = np.empty((parts, job.block), np.int64)
     job.indices = np.empty((parts, job.block * (count - job.n_dense) + 1), np.int32)

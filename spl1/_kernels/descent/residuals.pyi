@@ -26,6 +26,7 @@ class GramResidual(ProductResidual):
 class ColumnResidual(Residual):
     design: WeightedColumns
     def __init__(self, design: WeightedColumns, diagonal: Vector, unit: float = 1) -> None: ...
+    def holding(self, u: NDArray[np.float32], mean_component: float, unit: float) -> Self: ...
 
 class CoupledResidual(ColumnResidual):
     def __init__(

@@ -159,6 +159,13 @@ cdef class ColumnResidual(Residual):
     def cleared(self, double unit=0):
         return ColumnResidual(self.design, self.diagonal, unit or self.unit)
 
+    def holding(self, u, double mean_component, double unit):
+        """Another that starts at this working residual, as if from an earlier step."""
+        cdef ColumnResidual other = self.cleared(unit)
+        other.u.base[:] = u
+        other.mean_component = mean_component
+        return other
+
     def costs(self):
         return self.design.costs()
 

@@ -4,7 +4,7 @@
 
 #include "matrix/sparse.h"
 
-DEFINE_GATHER(packed, float, uint32_t, float, IDENTITY)
+DEFINE_GATHER(packed, float, uint32_t, float, IDENTITY, NEAR_AHEAD)
 
 /* Load a row block of u into the cache. The reads are far apart, because a cache may decline to
  * keep what it takes for a stream. */

@@ -7,6 +7,9 @@ RECORD: np.dtype[np.void]
 COLUMN: np.dtype
 
 def normalised_sqrt_weights(weights: Vector, total: float) -> np.ndarray: ...
+def over_roots(
+    vector: Vector, sqrt_weights: np.ndarray, factor: float
+) -> tuple[np.ndarray, float]: ...
 def pack_columns(
     lines: MajorAxisView,
     chosen: Columns,

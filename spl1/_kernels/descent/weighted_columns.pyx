@@ -24,7 +24,7 @@ from spl1._kernels.matrix.major_axis cimport (
 )
 from spl1._kernels.matrix.row_blocks cimport segment_of
 from spl1._kernels.runtime.simd cimport (
-    centre_d, centre_f, reweight_dense, square_roots, squared_distance,
+    centre_d, centre_f, divide_by_roots, reweight_dense, square_roots, squared_distance,
 )
 from spl1._kernels.runtime.threads cimport Job, Split, row_block_bits, parts_for
 
@@ -62,6 +62,15 @@ def normalised_sqrt_weights(const double[::1] weights, double total):
         with nogil:
             square_roots(out.shape[0], &weights[0], factor, MIN_WEIGHT_SHARE, &out[0])
     return result
+
+
+def over_roots(const double[::1] vector, const float[::1] sqrt_weights, double factor):
+    """u = factor * vector / sqrt_weights, with zeros where those are, and u @ sqrt_weights."""
+    cdef float[::1] u = np.empty(vector.shape[0], np.float32)
+    cdef double along
+    with nogil:
+        along = divide_by_roots(u.shape[0], &vector[0], factor, &sqrt_weights[0], &u[0])
+    return u.base, along
 
 
 cdef inline void finish(Column* column, double factor, bint centred) noexcept nogil:

@@ -19,6 +19,8 @@ from spl1._kernels.runtime.arrays import fault_in
 cdef Index LINE_COST = 12
 # A dense entry needs no index and goes through vector instructions.
 cdef double DENSE_COST = 0.3
+# Shorter dense lines are read one after another, as the hardware cannot prefetch them side by side.
+cdef Index LEAST_STREAM = 1024
 # A line is cut into ranges only if each gets this many entries, to pay for searching for its ends.
 cdef double LEAST_RANGE = 64
 cdef Index SAMPLED_INDICES = 4096  # from which the ranges' ends are chosen
@@ -184,13 +186,14 @@ cdef class DotJob(MajorAxisJob):
         return line_abs_dot(x, self.vector) if self.absolute else line_dot(x, self.vector)
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:
-        cdef Index item, rest = last - (last - first) % 4 if self.storage.kind & DENSE else first
+        cdef bint in_fours = self.storage.kind & DENSE and self.storage.width >= LEAST_STREAM
+        cdef Index item, rest = last - (last - first) % 4 if in_fours else first
         cdef QueuedSegment queue[QUEUE_LENGTH]
         cdef int k
         while self.row_block.bits and rest < last:
             for k in range(queue_segments(self, &rest, last, queue)):
                 self.out[queue[k].item] += self.dot(queue[k].line)
-        if self.storage.kind & DENSE:
+        if in_fours:
             dots_in_fours(self, first, rest, self.vector, self.absolute, self.out, NULL)
         for item in range(rest, last):
             self.out[item] = self.dot(prefetching_line(self, item, CACHED_READS))

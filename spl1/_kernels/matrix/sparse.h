@@ -30,12 +30,15 @@ typedef struct {
 /* The address is worked out as an integer, since it may lie beyond the array. */
 #define PREFETCH_AT(array, place) \
     prefetch((void *)((uintptr_t)(array) + sizeof *(array) * (uintptr_t)(place)))
-/* A line's own entries, about a kilobyte on: further than the hardware looks by itself. */
-#define PREFETCH_LINE(values, indices, e) \
-    do {                                  \
-        PREFETCH_AT(values, (e) + 128);   \
-        PREFETCH_AT(indices, (e) + 256);  \
+/* A line's own entries, further on than the hardware looks by itself. X comes from main memory,
+ * and the working columns mostly from the shared cache. */
+enum { FAR_AHEAD = 1024, NEAR_AHEAD = 192 };
+#define PREFETCH_ENTRY(values, indices, e) \
+    do {                                   \
+        PREFETCH_AT(values, e);            \
+        PREFETCH_AT(indices, e);           \
     } while (0)
+#define PREFETCH_LINE(values, indices, e) PREFETCH_ENTRY(values, indices, (e) + FAR_AHEAD)
 
 /* The start of an array, which the hardware cannot predict. */
 INLINE void prefetch_start(const void *array, int64_t bytes) {
@@ -50,7 +53,7 @@ static const float TAIL_MASKS[3 * UNROLL] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1,
 
 /* F(values) @ vector[indices], for a cached vector. Compilers keep the sums in memory, so each is
  * added to only once for two entries. */
-#define DEFINE_GATHER(suffix, X, I, V, F)                                                       \
+#define DEFINE_GATHER(suffix, X, I, V, F, AHEAD)                                                \
     INLINE V gather_##suffix(int64_t n, const X *values, const I *indices, const V *vector) {   \
         enum { half = UNROLL / 2 };                                                             \
         V sum[half] = {0}, few = 0;                                                             \
@@ -60,7 +63,7 @@ static const float TAIL_MASKS[3 * UNROLL] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1,
             return few;                                                                         \
         }                                                                                       \
         for (; e + UNROLL < n; e += UNROLL) {                                                   \
-            PREFETCH_LINE(values, indices, e);                                                  \
+            PREFETCH_ENTRY(values, indices, e + AHEAD);                                         \
             SIMD for (int k = 0; k < half; k++)                                                 \
                 sum[k] += F(values[e + k]) * vector[indices[e + k]]                             \
                         + F(values[e + half + k]) * vector[indices[e + half + k]];              \
@@ -91,7 +94,7 @@ static const float TAIL_MASKS[3 * UNROLL] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1,
     } while (0)
 
 #define DEFINE_PRODUCTS_OF(suffix, X, I, F)                                                       \
-    DEFINE_GATHER(suffix, X, I, double, F)                                                        \
+    DEFINE_GATHER(suffix, X, I, double, F, FAR_AHEAD)                                             \
     INLINE double sparse_dot_##suffix(Line x, const double *vector) {                             \
         const X *values = x.values;                                                               \
         const I *indices = x.indices;                                                             \

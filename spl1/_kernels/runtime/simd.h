@@ -184,6 +184,17 @@ VECTORISED(void, square_roots,
               out[i] = sqrtf((float)(share > floor ? share : 0)));
 }
 
+/* out = factor * x / roots, or zero where those are; returns out @ roots */
+VECTORISED(double, divide_by_roots,
+           (int64_t n, const double *x, double factor, const float *roots, float *out),
+           (n, x, factor, roots, out)) {
+    double sum[LANES] = {0};
+    EACH_LANE(n, const float share = roots[i] > 0 ? (float)(factor * x[i]) : 0;
+              out[i] = share / (roots[i] > 0 ? roots[i] : 1);
+              sum[lane] += share);
+    return lane_sum_d(sum);
+}
+
 /* ((x - a * y) ** 2).sum(), in double */
 VECTORISED(double, squared_distance, (int64_t n, const float *x, double a, const float *y),
            (n, x, a, y)) {

@@ -32,4 +32,7 @@ cdef extern from "runtime/simd.h" nogil:
     double squared_distance(int64_t n, const float* x, double a, const float* y)
     double count_apart(int64_t n, const double* x, const double* y, double share)
     void square_roots(int64_t n, const double* x, double factor, double floor, float* out)
+    double divide_by_roots(
+        int64_t n, const double* x, double factor, const float* roots, float* out
+    )
     double reweight_dense(int64_t n, const float* pairs, float* y, double* mean_component)

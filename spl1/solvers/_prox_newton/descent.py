@@ -1,10 +1,10 @@
 """First-order descent on the quadratic model: sweeps over the coefficients, with momentum."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from spl1._hessians.base import Hessian
+from spl1._hessians.base import Hessian, WeightedHessian, WorkingResidual
 from spl1._kernels.descent.coordinate_descent import CoordinateDescent
 from spl1._kernels.descent.dense_descent import GramDescent
 from spl1._kernels.descent.group_descent import GroupDescent
@@ -50,6 +50,22 @@ def gain_to_come(gain: Numbers, rate: Numbers) -> Numbers:
     return gain * rate / (1 - rate)
 
 
+class HeadStart(NamedTuple):
+    """For a model that starts at a guess, but is given the gradient at an earlier point.
+
+    Attributes
+    ----------
+    decrease : from there to the guess.
+    residual : if the Hessian is A'A, the v for which the gradient has changed by A'v.
+    """
+
+    decrease: float = 0.0
+    residual: WorkingResidual | None = None
+
+
+NO_HEAD_START = HeadStart()
+
+
 class Descent:
     """An iterate `w`, with the model's `decrease` from `start` to there.
 
@@ -65,6 +81,7 @@ class Descent:
         gradient: Vector,
         start: Vector,
         sweeper: Sweeps | None = None,
+        head_start: HeadStart = NO_HEAD_START,
     ) -> None:
         """`sweeper` may be that of an earlier descent on this Hessian."""
         self.hessian = hessian
@@ -72,8 +89,13 @@ class Descent:
         self.gradient = gradient
         self.start = start
         self.w = start.copy()
-        self.decrease = 0.0
+        self.head_start = head_start
+        self.decrease = head_start.decrease
         self.sweeper, self.residual = _method(hessian, penalty, gradient, start, sweeper)
+        self.form_at_start = 0.0
+        if head_start.residual:
+            self.residual = self._residual_at_start()
+            self.form_at_start = self.residual.form(np.zeros(len(start)))
         self.age = -1  # the sweeps since the momentum was last dropped
         self.earlier: tuple[Vector, Residual] | None = None
 
@@ -131,7 +153,7 @@ class Descent:
         return self.gradient + self.residual.product()
 
     def move_if_better(self, w: Vector) -> bool:
-        residual = self.residual.cleared()
+        residual = self._residual_at_start()
         residual.advance(w - self.start)
         decrease = self._decrease_at(w, residual)
         if better := decrease > self.decrease:
@@ -141,10 +163,27 @@ class Descent:
             self.drop_momentum()
         return better
 
+    def _residual_at_start(self) -> Residual:
+        if not self.head_start.residual:
+            return self.residual.cleared()
+        assert isinstance(self.residual, ColumnResidual)
+        return self.residual.holding(*self.head_start.residual)
+
     def _decrease_at(self, w: Vector, residual: Residual) -> float:
         step = w - self.start
-        smooth = dot(self.gradient, step) + residual.form(step) / 2
-        return -smooth - total(self.penalty.change(self.start, w))
+        smooth = dot(self.gradient, step) + (residual.form(step) - self.form_at_start) / 2
+        return self.head_start.decrease - smooth - total(self.penalty.change(self.start, w))
+
+
+def dense_descent(
+    hessian: Hessian, penalty: Penalty, gradient: Vector, start: Vector, head_start: HeadStart
+) -> Descent:
+    """The same descent, with the Hessian written out."""
+    if head_start.residual:
+        assert isinstance(hessian, WeightedHessian)
+        gradient = gradient + hessian.columns.rmatvec(*head_start.residual)
+    head_start = HeadStart(head_start.decrease)
+    return Descent(hessian.dense(), penalty, gradient, start, head_start=head_start)
 
 
 GRADIENT_STEPS = 3  # make about as much progress as one sweep of coordinate descent

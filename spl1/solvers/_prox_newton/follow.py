@@ -62,9 +62,9 @@ def _follow_loss(
     kernel.shrink_below = tuning.SHRINK_BELOW
     w = start.coefficients(columns)
     kernel.begin(penalty.at(1.0).kernel, w, *run.last_change(start, columns))
-    decrease = tuning.DECREASE_PER_GAP * run.tol
+    goals = tuning.DECREASE_PER_GAP * run.tol, tuning.FOLLOWED_GAP_SHARE * run.tol
     coefs, shifts, epochs = kernel.follow(
-        alphas, ahead, float(start.value), decrease, run.tol, tuning.MOST_EPOCHS_FOLLOWED
+        alphas, ahead, float(start.value), *goals, tuning.MOST_EPOCHS_FOLLOWED
     )
     return Guesses(coefs, start.intercept + shifts, epochs.tolist())
 

@@ -20,7 +20,7 @@ from spl1._runtime import routes
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._prox_newton import tuning
-from spl1.solvers._prox_newton.descent import Descent, gain_to_come
+from spl1.solvers._prox_newton.descent import Descent, dense_descent, gain_to_come
 
 
 @dataclass
@@ -70,8 +70,8 @@ class InnerSolver:
         self.dense_cost: float | None = None
         self.active_set: ActiveSet | None = None
         self.newton_cost = self._newton_cost()
-        will_be_slow = self.dense and self.expected > self.newton_cost
-        self.until_newton = 1 if will_be_slow else self.newton_cost
+        self.will_be_slow = self.dense and self.expected > self.newton_cost
+        self.until_newton = 1 if self.will_be_slow else self.newton_cost
 
     @property
     def dense(self) -> bool:
@@ -121,7 +121,8 @@ class InnerSolver:
         old = self.descent
         self.dense_cost = self.dense_cost or old.hessian.products_to_densify()
         if _worth_densifying(self.dense_cost, self.spent):
-            self.descent = Descent(old.hessian.dense(), old.penalty, old.gradient, old.start)
+            model = old.hessian, old.penalty, old.gradient, old.start
+            self.descent = dense_descent(*model, old.head_start)
             self.descent.move_if_better(old.w)
             self.newton_cost = self._newton_cost()
             self.until_newton = self.newton_cost - self.spent
@@ -157,7 +158,8 @@ class InnerSolver:
         assert isinstance(descent.hessian, DenseHessian)
         if self.active_set is None:
             self.active_set = ActiveSet(descent.hessian.matrix, descent.penalty.kernel)
-            self.expected = max(self.expected, tuning.EPOCHS_PER_CG_SOLVE + self.newton_cost)
+            if not self.will_be_slow:  # or the expectation would only confirm itself
+                self.expected = max(self.expected, tuning.EPOCHS_PER_CG_SOLVE + self.newton_cost)
         model = descent.gradient, descent.w, descent.residual
         with serial_blas():
             descent.decrease += self.active_set.descend(*model, self.interrupted)

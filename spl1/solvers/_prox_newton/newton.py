@@ -19,9 +19,11 @@ from spl1._runtime.typing import Columns, Conditions, PerOutput, Vector
 from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
 from spl1.solvers._prox_newton.copies import find_copies
-from spl1.solvers._prox_newton.descent import Descent
+from spl1.solvers._prox_newton.descent import Descent, dense_descent
 from spl1.solvers._prox_newton.forcing import Aim, aim_of_step
+from spl1.solvers._prox_newton.forecast import forecast
 from spl1.solvers._prox_newton.inner import InnerSolver, InnerSolverStats
+from spl1.solvers._prox_newton.model import QuadraticModel
 from spl1.solvers._prox_newton.repair import model_gap, repairing_step, slackness
 
 
@@ -31,23 +33,25 @@ class Move(NamedTuple):
     Attributes
     ----------
     shifts : the intercepts' change, if that is known.
-    dual_step : some columns and a step on them, after which the model's dual point is a good one.
+    repair : a further step, after which the model's dual point is a good one.
     """
 
     target: Vector
     shifts: PerOutput | None = None
-    dual_step: tuple[Columns, Vector] | None = None
+    repair: Vector | None = None
 
-    def proposal(self, problem: Problem, new: Point, run: Run) -> LossDual | None:
+    def proposal(self, problem: Problem, columns: Columns, new: Point, run: Run) -> LossDual | None:
         """The model's dual point, unless the new point's own will serve.
 
         On a path, the next alpha needs the gradient there anyway, so that is tried first.
         """
-        if self.dual_step is None:
+        if self.repair is None:
             return None
         if run.on_path and certify(problem, new).error <= run.tol:
             return None
-        return new.model_dual(run.workspace, *self.dual_step)
+        step = self.target - new.coefficients(columns) + self.repair
+        moving = np.flatnonzero(step)
+        return new.model_dual(run.workspace, columns[moving], step[moving])
 
 
 class Newton:
@@ -84,53 +88,61 @@ class Newton:
             aim = aim_of_step(problem, working, point.value, certificate, self.previous, run.tol)
         aim = aim._replace(gap=aim.gap * tuning.GAP_CUT**-self.misses)
         self.aimed_at_gap = False
-        hessian, of_rows = self._hessian(point, working)
         self.previous = certificate
+        model = self._model(point, working, first)
         self.taken += 1
-        guess = _extrapolated(problem, point, working, run) if first and not self.careful else None
         if working.penalty.targets.separate:
-            return Move(self._minimiser_of_each(hessian, working, aim))
-        proposes = of_rows and problem.takes_proposals and problem.smooth.has_model_duals
-        return self._minimiser(hessian, working, aim, guess, proposes, self.stats)
+            return Move(self._minimiser_of_each(model, aim))
+        return self._minimiser(model, aim, self.stats)
 
-    def _hessian(self, point: Point, working: KKTCheck) -> tuple[Hessian, bool]:
-        """The model's, and whether it is made of the row curvatures that the workspace keeps."""
+    def _model(self, point: Point, working: KKTCheck, first: bool) -> QuadraticModel:
+        problem, run = self.problem, self.run
+        stride = run.stride_to(problem.penalty.alpha, problem.smooth.quadratic)
+        guess = None
+        if first and stride and not self.careful:
+            change = run.last_change(point, working.columns)[0]
+            guess = working.penalty.extrapolated(working.w, change, stride)
         slow = routes.taken("float64_hessian", self.taken >= tuning.STEPS_IN_FLOAT32)
-        if not slow or len(working.columns) > tuning.MOST_IN_FLOAT64:
-            return point.fast_hessian(working.columns, self.run.workspace, fresh=False), True
-        self.counts["float64_hessians"] += 1
-        return point.hessian(working.columns).dense(), False
+        if slow and len(working.columns) <= tuning.MOST_IN_FLOAT64:
+            self.counts["float64_hessians"] += 1
+            return QuadraticModel(working, point.hessian(working.columns).dense(), guess=guess)
+        has_dual = problem.smooth.has_model_duals
+        if (
+            has_dual
+            and guess is not None
+            and (model := forecast(point, working, guess, stride, run))
+        ):
+            self.counts["forecasts"] += 1
+            return model
+        hessian = point.fast_hessian(working.columns, run.workspace, fresh=False)
+        return QuadraticModel(working, hessian, has_dual, guess)
 
     # Where unpenalised columns separate the rows, steps can overflow. The line search refuses them.
     @np.errstate(over="ignore", invalid="ignore")
-    def _minimiser(
-        self,
-        hessian: Hessian,
-        working: KKTCheck,
-        aim: Aim,
-        guess: Vector | None,
-        proposes: bool,
-        stats: InnerSolverStats,
-    ) -> Move:
-        entry_sizes = hessian.self_concordance
+    def _minimiser(self, model: QuadraticModel, aim: Aim, stats: InnerSolverStats) -> Move:
+        entry_sizes = model.hessian.self_concordance
         # A ridge shares a coefficient among copies by itself, so there merging only saves epochs.
-        pays = not working.penalty.ridge or stats.epochs >= tuning.FEWEST_EPOCHS_EXPECTED
-        copies = find_copies(working, hessian) if routes.taken("merged_copies", pays) else None
+        quick = self.run.on_path and stats.epochs < tuning.FEWEST_EPOCHS_EXPECTED
+        copies = None
+        if routes.taken("merged_copies", not (quick and model.working.penalty.ridge)):
+            copies = find_copies(model.working, model.hessian)
         if copies:
             self.counts["merged_copies"] += len(copies.sets) - len(copies.kept)
-            hessian = hessian.on(copies.kept)
-            working = copies.merged(working)
+            model = model.merged(copies)
             entry_sizes = None if entry_sizes is None else entry_sizes[copies.kept]
-            guess = None if guess is None else copies.summed(guess)
-        if stats.favour_dense(hessian.products_to_densify()):
-            hessian = hessian.dense()
+        working = model.working
         penalty, damping = _damped(working, entry_sizes)
-        descent = Descent(hessian, penalty, working.gradient - damping * working.w, working.w)
-        if guess is not None:
-            descent.move_if_better(guess)
+        terms = model.hessian, penalty, working.gradient - damping * working.w, working.w
+        if stats.favour_dense(model.hessian.products_to_densify()):
+            descent = dense_descent(*terms, model.head_start)
+        else:
+            descent = Descent(*terms, head_start=model.head_start)
+        if model.guess is not None:
+            descent.move_if_better(model.guess)
         solver = InnerSolver(descent, self.run.expired, stats)
         # A rough minimiser shows whether the step is short enough to be the last.
         w = solver.run_to(tuning.LOOSEST_FORCING if self.run.on_path else tuning.ROUGH_FORCING)
+        proposes = model.has_dual and self.problem.takes_proposals
         repair = None
         decrease = solver.descent.decrease + solver.to_come
         if decrease < aim.last_decrease and not _held_back(working, damping, w):
@@ -142,12 +154,11 @@ class Newton:
         self.counts["sweeps"] += solver.spent
         self.counts["dense_hessians"] += solver.dense
         self.counts["face_newton_steps"] += solver.face_steps
-        w = solver.descent.w
-        dual_step = None
+        w = copies.shared(solver.descent.w) if copies else solver.descent.w
         # Unless it has been repaired, a quadratic loss's own dual point is the model's.
-        if proposes and repair is not None and (repair.any() or not self.problem.smooth.quadratic):
-            dual_step = working.columns, w - working.w + repair
-        return Move(copies.shared(w) if copies else w, dual_step=dual_step)
+        if not proposes or repair is None or (self.problem.smooth.quadratic and not repair.any()):
+            return Move(w)
+        return Move(w, repair=copies.shared(repair) if copies else repair)
 
     def _close_gap(
         self, solver: InnerSolver, working: KKTCheck, damping: Vector, aim: Aim, repairs: bool
@@ -159,18 +170,21 @@ class Newton:
         """
         penalty = working.penalty
         if damping.any():  # it would leave the slopes short of their thresholds
+            gradient = solver.descent.gradient + damping * working.w
             faint, damping = penalty.damped(tuning.MOST_HELD_BACK * damping)
-            solver.change_model(faint, working.gradient - damping * working.w)
+            solver.change_model(faint, gradient - damping * working.w)
+        pull = damping * working.w  # what damping takes off the model's gradient
         goal = most_slackness = float(aim.gap)
         earliest = solver.spent + (tuning.EPOCHS_BEFORE_REPAIR_ON_PATH if self.run.on_path else 0)
         while True:
             descent = solver.descent
-            slopes = descent.sweeper.slopes + working.gradient - descent.gradient
+            slopes = descent.sweeper.slopes + pull
             if model_gap(penalty, descent.w, slopes, aim.loss) <= goal:
                 return np.zeros(len(slopes))
             ready = repairs and descent.by_coordinates and solver.spent >= earliest
             if ready and (slack := slackness(penalty, descent.w, slopes)) <= most_slackness:
-                step, passes = repairing_step(descent, working, aim.loss, goal, self.run.expired)
+                undamped = working._replace(gradient=descent.gradient + pull)
+                step, passes = repairing_step(descent, undamped, aim.loss, goal, self.run.expired)
                 self.counts["repair_passes"] += passes
                 if step is not None:
                     return step
@@ -178,8 +192,9 @@ class Newton:
             if not solver.improve(tuning.FINEST_FORCING):
                 return None
 
-    def _minimiser_of_each(self, hessian: Hessian, working: KKTCheck, aim: Aim) -> Vector:
+    def _minimiser_of_each(self, model: QuadraticModel, aim: Aim) -> Vector:
         """The models of separate targets, one by one."""
+        working, hessian = model.working, model.hessian
         penalty = working.penalty
         assert isinstance(penalty, SeparablePenalty)
         w = working.w.copy()
@@ -192,8 +207,8 @@ class Newton:
             part = KKTCheck(
                 own, w[own], working.gradient[own], penalty.on(own).owned_by(ONE_TARGET)
             )
-            stats = InnerSolverStats()
-            w[own] = self._minimiser(block, part, aim.of_target(target), None, False, stats).target
+            alone = QuadraticModel(part, block)
+            w[own] = self._minimiser(alone, aim.of_target(target), InnerSolverStats()).target
         return w
 
 
@@ -234,11 +249,3 @@ def _settled(before: Certificate, after: Certificate, tol: float) -> bool:
 def _held_back(working: KKTCheck, damping: Vector, w: Vector) -> bool:
     forces = working.penalty.dual_norm(damping * (w - working.w))
     return bool(forces.max(initial=0) > tuning.MOST_HELD_BACK * working.penalty.alpha)
-
-
-def _extrapolated(problem: Problem, point: Point, working: KKTCheck, run: Run) -> Vector | None:
-    """The next solution of a path, from the line through the last two."""
-    if not (stride := run.stride_to(problem.penalty.alpha, problem.smooth.quadratic)):
-        return None
-    change = run.last_change(point, working.columns)[0]
-    return working.penalty.extrapolated(working.w, change, stride)

@@ -100,7 +100,7 @@ def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> It
                 break
             point = moved
             tallies = {"working_set": len(working.columns), **+counts}
-            yield Step(point, tallies, dual=move.proposal(problem, point, run))
+            yield Step(point, tallies, dual=move.proposal(problem, working.columns, point, run))
 
 
 def _continued(

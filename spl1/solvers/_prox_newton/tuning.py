@@ -46,6 +46,8 @@ SMALL_FOR_NEWTON = 1000
 MOST_EPOCHS_IF_SMALL = 60
 # A path is followed in compiled code until an alpha takes more epochs than a Newton step would.
 MOST_EPOCHS_FOLLOWED = 60
+# It aims at this share of the tolerance, since a guess that just fails costs a whole step.
+FOLLOWED_GAP_SHARE = 0.5
 
 # The quadratic model
 
