@@ -3,9 +3,10 @@
     ./run bench routes --data FOLDER          every route, on the cases that suit it best
     ./run bench routes momentum secant        only these routes
 
-Times are the processor's, on one thread, and the best of the runs that fit in `--seconds`. Steps
-and sweeps are summed over the alphas. A route that gains under 15% on its best case should be
-deleted, unless a fit fails to converge without it. docs/structure.md describes the routes.
+Times are the best of the runs that fit in `--seconds`, taken by turns. They are on one thread,
+except for the routes that share work among threads. Steps and sweeps are summed over the alphas. A
+route that gains under 15% on its best case should be deleted, unless a fit fails to converge
+without it. docs/structure.md describes the routes.
 """
 
 import time
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import spl1
 from benchmarks.common import corpus, options
 from benchmarks.races.cases import Case
-from spl1._runtime import routes
+from spl1._kernels.runtime import routes
 
 WORDS = Case("words", "logistic", 0.001)
 WORDS_PATH = Case("words", "logistic", 0.01, 100)
@@ -28,6 +29,7 @@ BIBTEX = Case("bibtex", "logistic", 0.01)
 BIGRAMS = Case("bigrams", "logistic", 0.003)
 CROSSES = Case("crosses", "logistic", 0.007)
 WINDOWS = Case("windows", "logistic", 0.0001)
+TOPICS = Case("topics", "multinomial", 0.003)
 UNREGULARISED = Case("cancer", "logistic", 1e-7)
 
 CASES = {
@@ -36,41 +38,71 @@ CASES = {
     "look_ahead": [WIDE],
     "following": [Case("wide", "logistic", 0.01, 100), WIDE],
     "extrapolation": [WORDS_PATH, WIDE],
-    "forecast": [Case("tall", "logistic", 0.001, 100), Case("adult", "logistic", 0.001, 100)],
+    "forecast": [Case("words", "logistic enet", None), Case("adult", "logistic", 0.001, 100)],
     "batches": [BIBTEX],
     "screening": [Case("bigrams", "logistic", 0.01), WORDS_PATH],
     "headroom": [Case("bibtex", "logistic", 0.02, 30)],
     "repair": [ADULT, COUNTS],
     "continuation": [Case("wide", "squared", 1e-4)],
+    "fast_growth": [
+        Case("words", "logistic enet", 0.0003),
+        Case("bigrams", "logistic enet", 0.001),
+    ],
     "coordinate_newton": [BIBTEX],
     "within_reach": [CROSSES],
     "expansion": [BIGRAMS],
     "doubling": [Case("cancer", "huber", 1e-4)],
+    "column_cache": [Case("bigrams", "logistic", 0.01)],
+    "reweighting": [WORDS, BIGRAMS, ADULT],
     "dense_hessian": [ADULT, UNREGULARISED],
     "float64_hessian": [UNREGULARISED],
     "merged_copies": [CROSSES, WINDOWS],
     "secant": [WORDS, COUNTS],
     "damping": [BIGRAMS],
+    "loose_forcing": [WORDS],
     "face_newton": [ADULT, UNREGULARISED],
     "momentum": [Case("counts", "squared", 0.0001)],
+    "random_order": [COUNTS],
+    "greedy_passes": [COUNTS, TOPICS],
+    "row_blocks": [Case("windows", "squared", 0.0005), Case("one_hot", "squared", 0.001)],
+    "waves": [TOPICS],
+    "ranges": [Case("letters", "logistic", 0.1), Case("bigrams", "logistic", 0.01)],
+    "time_sharing": [Case("words", "logistic", None), Case("words", "logistic enet", None)],
 }
+OF_THREADS = "row_blocks", "waves", "ranges", "time_sharing"
 
 
-def measure(task, seconds):
-    """The least time of a fit, and a summary of its work."""
-    model = {name: getattr(task, name) for name in ("loss", "offset", "fit_intercept")}
-    times = []
-    while sum(times) <= seconds:
-        began = time.process_time()
-        if len(task.alphas) == 1:
-            fits = [spl1.solve(task.X, task.y, task.alphas[0], **model)]
-        else:
-            fits = spl1.path(task.X, task.y, task.alphas, **model)
-        times.append(time.process_time() - began)
+def run(case, task):
+    """Fit it, and return a summary of the work."""
+    model = {name: getattr(task, name) for name in ("loss", "l1_ratio", "fit_intercept")}
+    if case.ratio is None:
+        search = spl1.SparseLogisticRegressionCV(**model).fit(task.X, task.y)
+        return f"{len(search.alphas_)} alphas"
+    if len(task.alphas) == 1:
+        fits = [spl1.solve(task.X, task.y, task.alphas[0], offset=task.offset, **model)]
+    else:
+        fits = spl1.path(task.X, task.y, task.alphas, offset=task.offset, **model)
     steps = sum(fit.n_iter for fit in fits)
     sweeps = sum(fit.history[-1].counts.get("sweeps", 0) for fit in fits)
     converged = all(fit.converged for fit in fits)
-    return min(times), f"{steps} steps, {sweeps:.0f} sweeps" + ", NOT CONVERGED" * (not converged)
+    return f"{steps} steps, {sweeps:.0f} sweeps" + ", NOT CONVERGED" * (not converged)
+
+
+def timed(case, task, **forced):
+    with routes.forced(**forced):
+        began = time.perf_counter()
+        work = run(case, task)
+        return time.perf_counter() - began, work
+
+
+def compared(route, case, task, seconds):
+    usual, without = [], []
+    with threadpool_limits(None if route in OF_THREADS else 1):
+        while sum(took for took, _ in usual + without) <= seconds:
+            usual.append(timed(case, task))
+            without.append(timed(case, task, **{route: False}))
+    (took, work), (other_took, other_work) = min(usual), min(without)
+    return f"{other_took / took:6.2f}  {took:.3f} s, {work}; without: {other_work}"
 
 
 def main():
@@ -78,7 +110,7 @@ def main():
     add = parser.add_argument
     add("routes", nargs="*", metavar="ROUTE", help=", ".join(routes.ROUTES))
     add("--data", type=options.folder, metavar="FOLDER", help="holds the public files")
-    add("--seconds", type=options.positive, default=1.0, help="to spend on each timing")
+    add("--seconds", type=options.positive, default=2.0, help="to spend on each case")
     arguments = parser.parse_args()
     if unknown := set(arguments.routes) - set(routes.ROUTES):
         parser.error(f"no such routes: {', '.join(sorted(unknown))}")
@@ -91,9 +123,5 @@ def main():
             except corpus.Missing as reason:
                 print(f"{route:18} {case.name:42} skipped: {reason}")
                 continue
-            with threadpool_limits(1):
-                usual, usual_work = measure(task, arguments.seconds)
-                with routes.forced(**{route: False}):
-                    without, work = measure(task, arguments.seconds)
-            figures = f"{without / usual:6.2f}  {usual:.3f} s, {usual_work}; without: {work}"
+            figures = compared(route, case, task, arguments.seconds)
             print(f"{route:18} {case.name:42} {figures}", flush=True)

@@ -4,31 +4,23 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._encoders import Encoding
 from spl1._families import family_of
 from spl1._lazy import collected
 from spl1._matrix.wide import zeros
 from spl1._model import Model
-from spl1._runtime.typing import Columns, Vector
+from spl1._problem.smooth import Iterate
+from spl1._runtime.typing import Vector
 from spl1._validation.arguments import checked_number
 
 PRINTED_MODELS = 11
-
-
-class Iterate(NamedTuple):
-    """A solver's point in the caller's units. `support` indexes the flattened coefficients."""
-
-    shape: tuple[int, ...]
-    support: Columns
-    values: Vector
-    intercept: Any
 
 
 @dataclass(frozen=True)
@@ -68,20 +60,20 @@ class Record:
 
     @property
     def coef(self) -> Vector | None:
-        if (iterate := getattr(self, "_iterate", None)) is None:
+        if not hasattr(self, "_iterate"):
             return None
-        coef = zeros(iterate.shape)
+        shape, iterate = self._iterate
+        coef = zeros(shape)
         coef.flat[iterate.support] = iterate.values
         return coef
 
     @property
     def intercept(self) -> Any:
-        iterate = getattr(self, "_iterate", None)
-        return None if iterate is None else iterate.intercept
+        return self._iterate[1].intercept if hasattr(self, "_iterate") else None
 
-    def _showing(self, iterate: Iterate) -> "Record":
+    def _showing(self, shape: tuple[int, ...], iterate: Iterate) -> "Record":
         shown = copy(self)
-        object.__setattr__(shown, "_iterate", iterate)
+        object.__setattr__(shown, "_iterate", (shape, iterate))
         return shown
 
     def __getstate__(self) -> dict[str, Any]:

@@ -34,7 +34,7 @@ class Case:
     def task(self, X, y):
         loss, _, variant = self.model.partition(" ")
         model = {"X": X, "y": y, "loss": loss} | _loss(loss, y) | _variant(variant, X, y)
-        return Task.at_ratio(ratio=self.ratio, steps=self.steps, **model)
+        return Task.at_ratio(ratio=self.ratio or 1, steps=self.steps, **model)
 
 
 def _loss(name, y):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from spl1._fit import Controls
 from spl1._fit.reporting import observer
 from spl1._fit.setup import Setup
-from spl1._fit.solutions import as_path, solution_of
+from spl1._fit.solutions import as_path
 from spl1._penalties.base import Penalty
 from spl1._problem.function import Callables, Function
 from spl1._problem.problem import Problem
@@ -166,10 +166,9 @@ def minimize(
             function.start.hessian().matvec(function.start.gradient())
         with closing(Setup(Problem(function, penalty), start.shape)) as setup:
             with observer(controls.callback, controls.verbose, 1) as observe:
-                driver = replace(controls.driver(chosen, run, observe), iterate=setup.iterate)
-                outcome = driver.solve(setup.problem.at(alpha), function.start)
-            found = [solution_of(setup, outcome)]
-            return as_path(found, [alpha], setup.shape, run.tol, classes=None, loss=None)[0]
+                driver = replace(controls.driver(chosen, run, observe), view=setup)
+                _, solution = driver.solve(setup.problem.at(alpha), function.start)
+            return as_path([solution], [alpha], setup.shape, run.tol, classes=None, loss=None)[0]
 
 
 def _flat(given: Any, shape: tuple[int, ...]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spl1 import _fit
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._fit import Controls
 from spl1._results import Fit, Path, Record
 from spl1._runtime.context import fit_context

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._datafits.sums import InterceptModel
 from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace

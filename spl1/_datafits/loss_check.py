@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._runtime.typing import Vector
 
 STEP = 1e-3

@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 
 from spl1._datafits.hessians import GLMHessian, TargetsHessian
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.losses import Logistic, Loss, NewtonModel, Squared
+from spl1._datafits.loss_base import Loss, NewtonModel
+from spl1._datafits.losses import Logistic, Squared
 from spl1._datafits.sums import Sums
 from spl1._datafits.targets import Rows
 from spl1._hessians.base import Hessian
 from spl1._hessians.weighted_design import WeightedDesign, reweighted_design
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent.coordinate_newton import TargetDescent
-from spl1._kernels.runtime import arrays
+from spl1._kernels.runtime import arrays, routes
 from spl1._matrix import MatrixView
-from spl1._runtime import routes
 from spl1._runtime.scalars import some, total
 from spl1._runtime.typing import Columns, PerOutput, PerTarget, Vector
 

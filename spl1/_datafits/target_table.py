@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from spl1._datafits.losses import LogLink, Loss
+from spl1._datafits.loss_base import Loss
+from spl1._datafits.losses import LogLink
 from spl1._datafits.targets import Rows, check_values, checked_row_weights
 from spl1._matrix import as_matrix
 from spl1._runtime.typing import EPSILON, Columns, Vector

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from spl1._datafits.loss_base import Loss
 from spl1._datafits.loss_check import check_loss
-from spl1._datafits.losses import CompiledLoss, Loss
+from spl1._datafits.losses import CompiledLoss
 from spl1._runtime.typing import Vector
 from spl1._validation import arguments as check
 

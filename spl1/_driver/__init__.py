@@ -1,1 +1,1 @@
-"""The loop that runs a solver, and the fits that it makes to begin a path or to look ahead."""
+"""The loop that runs a solver, and the fit that finds where a path begins."""

@@ -22,6 +22,6 @@ def alpha_max_and_solution(problem: Problem, start: Point, run: Run) -> tuple[fl
         raise ValueError(_NO_TOP.format("bounds exclude zero for a penalised column"))
     if len(free):
         driver = Driver(ProxNewton(), Run(1e-14, run.rng, run.deadline), ProxNewton._max_iter)
-        start = driver.solve(problem.restricted(free), start).point
+        start = driver.solve(problem.restricted(free), start)[0]
     gradient = without_rounding_error(start)
     return float(penalty.dual_norm(gradient).max()) / penalty.l1_ratio, start

@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.problem import Problem
-from spl1._problem.smooth import Point
-from spl1._results import Iterate, Record
+from spl1._problem.smooth import Iterate, Point
+from spl1._results import Record
 from spl1._runtime.typing import EPSILON
 from spl1.solvers._base import Run, Solver, Step
 from spl1.solvers._prox_newton.repair import Repairer
@@ -21,14 +21,38 @@ STALLED = "the solver can find no better point"
 FEWEST_STEPS_FOR_SHORTCUTS = 50
 
 
-class Outcome(NamedTuple):
-    """`shortfall` says why the tolerance was not met, and is None if it was."""
+class Solution(NamedTuple):
+    """Where a fit ended, in the caller's units. It holds on to nothing of the size of X.
 
-    point: Point
+    Attributes
+    ----------
+    deviance : the loss less the saturated model's.
+    shortfall : why the tolerance was not met, or None if it was.
+    """
+
+    iterate: Iterate
+    deviance: float
+    null_deviance: float
     certificate: Certificate
     history: list[Record]
-    shortfall: str | None
+    shortfall: str | None = None
     called_off: bool = False
+
+    @property
+    def explained(self) -> float:
+        return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
+
+
+class View(Protocol):
+    """A problem as the caller is to see it. `tags` are counts for every record."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def tags(self) -> dict[str, float]: ...
+
+    def iterate(self, point: Point) -> Iterate: ...
 
 
 @dataclass(frozen=True)
@@ -39,8 +63,7 @@ class Driver:
     ----------
     began : when the call did.
     observe : is shown each record, and stops the fit by returning true.
-    iterate : a point as `observe` is to see it.
-    tags : counts for every record, which name the routes by which the problem was posed.
+    view : None for a fit that the caller does not see.
     """
 
     solver: Solver
@@ -48,20 +71,22 @@ class Driver:
     max_iter: int
     began: float = 0.0
     observe: Callable[[Record], object] | None = None
-    iterate: Callable[[Point], Iterate] | None = None
-    tags: Mapping[str, float] = field(default_factory=dict)
+    view: View | None = None
 
     @property
     def takes_shortcuts(self) -> bool:
         """A shortcut does much in one step, which would defeat a limit of a few steps."""
         return self.max_iter >= FEWEST_STEPS_FOR_SHORTCUTS
 
-    def solve(self, problem: Problem, start: Point, guess: Step | None = None) -> Outcome:
-        """Step from `start` until it is time to stop. A `guess` is taken as the first step."""
-        given = [Step(start)]
-        if guess and guess.point is not start:
-            given = [Step(start, certify=False), guess]
-        steps = chain(given, self.solver._steps(problem, given[-1].point, self.run))
+    def unwatched(self, run: Run) -> "Driver":
+        """For a fit of the library's own, under the same limits."""
+        return replace(self, run=run, observe=None, view=None)
+
+    def solve(
+        self, problem: Problem, start: Point, spent: Mapping[str, float] = {}
+    ) -> tuple[Point, Solution]:
+        """Step from `start` until it is time to stop. `spent` counts the work that found it."""
+        steps = chain([Step(start, spent)], self.solver._steps(problem, start, self.run))
         history: list[Record] = []
         progress = _Progress()
         shortfall = STALLED
@@ -70,7 +95,7 @@ class Driver:
         repairs = self.solver._wants_repair(problem, self.run)
         for iteration, step in enumerate(steps):
             point = step.point
-            counts = {**step.counts, **self.tags}
+            counts = {**step.counts, **(self.view.tags if self.view else {})}
             tol = self.run.tol if iteration else self.run.start_tol
             certificate = None
             if step.certify:
@@ -84,9 +109,11 @@ class Driver:
             alpha = problem.penalty.alpha
             nonzeros = len(point.support)
             history.append(Record(iteration, seconds, alpha, objective, gap, nonzeros, counts))
-            called_off = self._asks_to_stop(history[-1], point)
+            called_off = bool(
+                self.observe and self._asks_to_stop(history[-1], self._iterate(point))
+            )
             if certificate and certificate.error <= tol:
-                return Outcome(point, certificate, history, None, called_off)
+                return point, self._solution(problem, point, certificate, history, None, called_off)
             own_error = certify(problem, point).error if certificate else math.inf
             progress.note(point, objective, certificate, own_error)
             if called_off:
@@ -106,13 +133,47 @@ class Driver:
             if certify(problem, settled).error < certificate.error:
                 point = settled
                 certificate = certify(problem, settled)
-        met = certificate.error <= self.run.tol
-        return Outcome(point, certificate, history, None if met else shortfall, called_off)
+        unmet = None if certificate.error <= self.run.tol else shortfall
+        return point, self._solution(problem, point, certificate, history, unmet, called_off)
 
-    def _asks_to_stop(self, record: Record, point: Point) -> bool:
+    def replayed(self, start: Point, solutions: list[Solution]) -> Iterator[Solution]:
+        """Fits of one step from each to the next, once the observer has had its say on each."""
         if self.observe is None:
-            return False
-        return bool(self.observe(record._showing(self.iterate(point)) if self.iterate else record))
+            yield from solutions
+            return
+        last = self._iterate(start)
+        for solution in solutions:
+            before, after = solution.history
+            stops = self._asks_to_stop(before, last) or self._asks_to_stop(after, solution.iterate)
+            yield solution._replace(called_off=stops)
+            last = solution.iterate
+
+    def _solution(
+        self,
+        problem: Problem,
+        point: Point,
+        certificate: Certificate,
+        history: list[Record],
+        shortfall: str | None,
+        called_off: bool,
+    ) -> Solution:
+        return Solution(
+            iterate=self._iterate(point),
+            deviance=problem.smooth.deviance(point.value),
+            null_deviance=problem.smooth.deviance(problem.smooth.null.value),
+            certificate=certificate,
+            history=history,
+            shortfall=shortfall,
+            called_off=called_off,
+        )
+
+    def _iterate(self, point: Point) -> Iterate:
+        return self.view.iterate(point) if self.view else point.iterate
+
+    def _asks_to_stop(self, record: Record, iterate: Iterate) -> bool:
+        assert self.observe is not None
+        assert self.view is not None
+        return bool(self.observe(record._showing(self.view.shape, iterate)))
 
 
 def _certificate(

@@ -11,7 +11,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._families import Family

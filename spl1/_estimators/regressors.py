@@ -10,7 +10,7 @@ from sklearn.utils.metaestimators import available_if
 
 from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._datafits.cox import Cox
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._families.registry import estimators_family, family_of, is_positive_only
@@ -268,8 +268,8 @@ class LassoCV(Regressor, CrossValidated):
         `scoring`, and works neither with `groups` nor in the multi-task estimators.
     n_jobs : int, optional
         The number of folds to fit in parallel, which divide the cores among them. By default, as
-        many as there are cores, but one if X is small, if there are many targets, with `verbose` or
-        a `callback`, or if `random_state` is a ``Generator``.
+        many as there are cores, but one if X is small, if there are many targets, with a
+        `callback`, or if `random_state` is a ``Generator``.
     groups, group_norm, group_l1
         As for `GroupLasso`. These group the columns; the `groups` of `fit` group the rows.
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from spl1._datafits.baseline_hazard import BaselineHazard
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._datafits.targets import Rows
 from spl1._matrix import Matrix, MatrixView
 from spl1._problem.smooth import Point

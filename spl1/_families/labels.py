@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.losses import LOSSES, Loss
+from spl1._datafits.loss_base import Loss
+from spl1._datafits.losses import LOSSES
 from spl1._datafits.multinomial import MultinomialDatafit
 from spl1._datafits.targets import Rows, check_values, checked_row_weights
 from spl1._families.rowwise import Rowwise, Separable, Summary

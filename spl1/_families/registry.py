@@ -6,7 +6,8 @@ from dataclasses import is_dataclass
 
 from spl1 import losses
 from spl1._datafits.cox import BRESLOW, Cox
-from spl1._datafits.losses import LOSSES, Loss
+from spl1._datafits.loss_base import Loss
+from spl1._datafits.losses import LOSSES
 from spl1._families.base import Family
 from spl1._families.cox import CoxFamily
 from spl1._families.labels import MULTINOMIAL, Binary

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._datafits.local import LocalDatafit
-from spl1._datafits.losses import LogLink, Loss
+from spl1._datafits.loss_base import Loss
+from spl1._datafits.losses import LogLink
 from spl1._datafits.separable import SeparableDatafit
 from spl1._datafits.target_table import is_table
 from spl1._datafits.targets import NO_WEIGHT, Rows, check_values, checked_row_weights

@@ -5,18 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from spl1._driver.alpha_max import alpha_max_and_solution
-from spl1._driver.look_ahead import LookAhead
-from spl1._driver.loop import Driver
-from spl1._fit.controls import Controls
+from spl1._driver.loop import Driver, Solution
+from spl1._fit.look_ahead import LookAhead
 from spl1._fit.outputs import Outputs
 from spl1._fit.setup import Setup, on_gram_matrix
-from spl1._fit.small_path import leading_solutions, replayed
-from spl1._fit.solutions import Solution, solution_of
 from spl1._hessians.workspace import Workspace
 from spl1._problem.smooth import Point
 from spl1._runtime.typing import Coefficients, Columns
-from spl1.solvers._base import Run, Solved
+from spl1.solvers._base import Run
 from spl1.solvers._prox_newton.outer import ProxNewton
+from spl1.solvers._trend import Trend
 
 
 @dataclass
@@ -33,15 +31,14 @@ class _Open:
 
 
 class Batch:
-    """The problem of the `chosen` outputs. Each call of `solve` goes on from the last solution.
+    """The problem of the `chosen` outputs. Each call of `solutions` goes on from the last one.
 
     That of one target stays open in between. Those of many are open only while they are solved.
     """
 
     def __init__(self, chosen: Columns) -> None:
         self.chosen = chosen
-        self.last: Solution | None = None
-        self.solved: list[Solved] = []
+        self.trend = Trend()
         self.open: _Open | None = None
 
     def alpha_max(self, outputs: Outputs, run: Run) -> float:
@@ -51,15 +48,10 @@ class Batch:
             self.close()
         return top
 
-    def solve(
-        self,
-        outputs: Outputs,
-        alphas: Sequence[float],
-        init: Coefficients | None,
-        driver: Driver,
-        controls: Controls,
-    ) -> list[Solution]:
-        """The solution for each alpha, until a limit or the callback ends the path.
+    def solutions(
+        self, outputs: Outputs, alphas: Sequence[float], init: Coefficients | None, driver: Driver
+    ) -> Iterator[Solution]:
+        """That of each alpha in turn.
 
         `init` has the coefficients of all outputs, and matters only before the first alpha.
         """
@@ -72,24 +64,22 @@ class Batch:
         may_use_gram &= isinstance(driver.solver, ProxNewton)
         if may_use_gram and (on_gram := on_gram_matrix(state.setup, len(alphas))):
             state = self._opened(on_gram)
-        found: list[Solution] = []
         path = self._path(state, alphas, init, driver)
-        while len(found) < len(alphas):
-            solution = self.last = next(path)
+        for done in range(len(alphas)):
+            solution = next(path)
             ended = solution.called_off or driver.run.expired()
             if solution.shortfall and state.setup.on_gram and not ended:
                 # The Gram matrix keeps only half the digits of the residuals, so its gaps may
                 # never meet tol. Go on from here on the rows of X.
                 state = self._opened(outputs.set_up(self.chosen))
-                self.solved = []
-                path = self._path(state, alphas[len(found) :], init, driver)
-                continue
-            found.append(solution)
-            if ended or controls.too_large(solution):
-                break
-        if not outputs.one_target:
-            self.close()
-        return found
+                state.point = self._start(state.setup, init)
+                self.trend = Trend()
+                path = self._path(state, alphas[done:], init, driver)
+                solution = next(path)
+            if done == len(alphas) - 1 and not outputs.one_target:
+                del path, state
+                self.close()
+            yield solution
 
     def close(self) -> None:
         if self.open:
@@ -107,34 +97,33 @@ class Batch:
     def _path(
         self, state: _Open, alphas: Sequence[float], init: Coefficients | None, driver: Driver
     ) -> Iterator[Solution]:
-        """Each alpha's solution in turn, from the one before it."""
+        """Each alpha's solution from the one before it, or several by looking ahead."""
         setup = state.setup
         state.fresh = False
-        run = replace(driver.run, solved=self.solved, workspace=state.workspace)
-        driver = replace(driver, run=run, iterate=setup.iterate, tags=setup.tags)
-        start = state.point or self._start(setup, init)
-        while leading := leading_solutions(setup, alphas, start, driver):
-            state.point = None
-            self.solved = run.solved = []
-            yield from replayed(setup, start, leading, driver.observe)
-            alphas = alphas[len(leading) :]
-            start = self._start(setup, init)
+        run = replace(driver.run, trend=self.trend, workspace=state.workspace)
+        driver = replace(driver, run=run, view=setup)
+        ahead = LookAhead(setup, driver)
         setup.problem.smooth.expect_path(alphas)
-        ahead = LookAhead(setup.problem, driver)
-        for k, alpha in enumerate(alphas):
-            problem, guess = ahead.next(alphas[k:], start)
-            outcome = driver.solve(problem, start, guess)
-            state.point = start = outcome.point
-            run.note_solution(alpha, start)
-            self.solved = run.solved
-            yield solution_of(setup, outcome)
+        while alphas:
+            start = state.point or self._start(setup, init)
+            solutions, state.point = ahead.solutions(alphas, start)
+            self.trend = run.trend
+            if solutions:
+                yield from driver.replayed(start, solutions)
+                alphas = alphas[len(solutions) :]
+                continue
+            problem = setup.problem.at(alphas[0])
+            state.point, solution = driver.solve(problem, state.point or start, ahead.spent())
+            self.trend = run.trend = run.trend.after(alphas[0], state.point.iterate)
+            del start, problem  # which have vectors of the rows
+            yield solution
+            alphas = alphas[1:]
 
     def _start(self, setup: Setup, init: Coefficients | None) -> Point:
-        if self.last is None:
+        if not self.trend.solutions:
             return setup.start(init)
-        if not (self.solved and len(setup.shape) > 1):
-            return setup.point_at(self.last.support, self.last.values)
-        # With several outputs, it pays to remember the intercepts.
-        latest = self.solved[-1]
-        null = setup.problem.smooth.null
-        return null.moved(latest.support, latest.values, latest.intercept - null.intercept)
+        smooth = setup.problem.smooth
+        support, values, intercept = self.trend.solutions[-1]
+        if len(setup.shape) > 1:  # with several outputs, it pays to remember the intercepts
+            return smooth.null.moved(support, values, intercept - smooth.null.intercept)
+        return smooth.at(support, values) if len(support) else smooth.null

@@ -5,9 +5,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from spl1._driver.loop import Driver
+from spl1._driver.loop import Driver, Solution
 from spl1._fit.reporting import Observer
-from spl1._fit.solutions import Solution
 from spl1._validation import arguments as check
 from spl1.solvers._base import Run, Solver
 
@@ -36,7 +35,7 @@ class Controls:
         return timed or self.callback is not None or self.max_nonzeros is not None
 
     def too_large(self, solution: Solution) -> bool:
-        return self.max_nonzeros is not None and len(solution.support) > self.max_nonzeros
+        return self.max_nonzeros is not None and len(solution.iterate.support) > self.max_nonzeros
 
     def new_run(self) -> Run:
         unlimited = self.max_time is None or self.max_time == math.inf

@@ -1,6 +1,6 @@
 """The one loop down a path of alphas, for one target or many."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spl1._driver.loop import Driver
+from spl1._driver.loop import Driver, Solution
 from spl1._fit.batch import Batch
 from spl1._fit.controls import Controls
 from spl1._fit.outputs import Outputs, outputs_of
 from spl1._fit.reporting import observer, target_counter
 from spl1._fit.setup import LEAST_ALPHA_RATIO, checked_init
-from spl1._fit.solutions import Solution, as_path
+from spl1._fit.solutions import as_path
+from spl1._kernels.runtime import routes
 from spl1._results import Fit, Path
-from spl1._runtime import routes
 from spl1._runtime.context import fit_context
 from spl1._runtime.pool import thread_map
 from spl1._runtime.typing import Coefficients, Columns, Vector
@@ -24,6 +24,9 @@ from spl1._task import Task
 from spl1._validation import frames
 from spl1.solvers._base import Run, Solver
 from spl1.solvers._registry import choose_solver
+
+# Batches that go down a path in step all stay open, up to this many targets times rows.
+MOST_OPEN_ENTRIES = 2**23
 
 
 class Workers(NamedTuple):
@@ -155,31 +158,30 @@ def _solutions(
     run: Run,
     workers: Workers,
 ) -> list[Solution]:
-    # If the path may end early, no batch may run ahead of the others.
-    in_step = controls.may_end_path and len(batches) != 1
-    legs = [[alpha] for alpha in alphas] if in_step else [alphas]
     seed = None if outputs.one_target else int(run.rng.integers(2**63))
+    runs = [run if seed is None else _reseeded(run, seed, k) for k in range(len(batches))]
+    chosen = [batch.chosen for batch in batches]
+    # If the path may end early, no batch may run ahead of the others.
+    in_step = controls.may_end_path and len(batches) > 1 and len(alphas) > 1
     by_steps = controls.verbose and outputs.one_target
     by_targets = controls.verbose and not outputs.one_target
-    found: list[Solution] = []
     with (
         observer(controls.callback, by_steps, len(alphas)) as observe,
-        target_counter(by_targets, len(outputs.varying) * len(legs)) as count,
+        target_counter(by_targets, len(outputs.varying) * (len(alphas) if in_step else 1)) as count,
     ):
-        spread = thread_map if outputs.one_target else workers.map
-        chosen = [batch.chosen for batch in batches]
-        for leg in legs:
-            runs = [run if seed is None else _reseeded(run, seed, k) for k in range(len(batches))]
-            drivers = [controls.driver(solver, own, observe) for own in runs]
-            solve = partial(_solve_batch, outputs, leg, start, controls, count)
-            done = spread(solve, list(zip(batches, drivers, strict=True)), outputs.workers)
+        drivers = [controls.driver(solver, own, observe) for own in runs]
+        jobs = list(zip(batches, drivers, strict=True))
+        rows: Iterable[list[Solution]]
+        if in_step:
+            rows = _in_step(outputs, alphas, start, count, jobs)
+        else:
+            spread = thread_map if outputs.one_target else workers.map
+            solve = partial(_solve_batch, outputs, alphas, start, controls, count)
+            done = spread(solve, jobs, outputs.workers)
             batches[:] = [batch for batch, _ in done]
-            parts = [solutions for _, solutions in done]
-            for alpha, *solutions in zip(leg, *parts, strict=False):
-                found.append(outputs.merged(alpha, chosen, solutions))
-            if found[-1].called_off or run.expired() or controls.too_large(found[-1]):
-                break
-    return found
+            rows = (parts for _, *parts in zip(alphas, *(own for _, own in done), strict=False))
+        merged = (outputs.merged(a, chosen, parts) for a, parts in zip(alphas, rows, strict=False))
+        return _until_ended(merged, controls, run) if in_step else list(merged)
 
 
 def _solve_batch(
@@ -192,9 +194,44 @@ def _solve_batch(
 ) -> tuple[Batch, list[Solution]]:
     """The batch is returned too, for a worker in another process."""
     batch, driver = job
-    solutions = batch.solve(outputs, alphas, start, driver, controls)
+    found = _until_ended(batch.solutions(outputs, alphas, start, driver), controls, driver.run)
     count(len(batch.chosen))
-    return batch, solutions
+    return batch, found
+
+
+def _in_step(
+    outputs: Outputs,
+    alphas: Sequence[float],
+    start: Coefficients | None,
+    count: Callable[[int], object],
+    jobs: list[tuple[Batch, Driver]],
+) -> Iterator[list[Solution]]:
+    """All the batches' solutions for each alpha in turn.
+
+    While all their tables fit in memory at once, each takes just the steps that it would alone.
+    """
+    stay_open = len(outputs.varying) * outputs.task.design.shape[0] <= MOST_OPEN_ENTRIES
+    stretches = [alphas] if stay_open else [[alpha] for alpha in alphas]
+
+    def path(batch: Batch, driver: Driver) -> Iterator[Solution]:
+        for stretch in stretches:
+            for solution in batch.solutions(outputs, stretch, start, driver):
+                count(len(batch.chosen))
+                yield solution
+
+    paths = [path(*job) for job in jobs]
+    for _ in alphas:
+        yield thread_map(next, paths, outputs.workers)
+
+
+def _until_ended(solutions: Iterable[Solution], controls: Controls, run: Run) -> list[Solution]:
+    """Up to the first at which a limit or the callback ends the path."""
+    found = []
+    for solution in solutions:
+        found.append(solution)
+        if solution.called_off or run.expired() or controls.too_large(solution):
+            break
+    return found
 
 
 def _reseeded(run: Run, seed: int, batch: int) -> Run:

@@ -21,13 +21,15 @@ from spl1._datafits.base import Datafit
 from spl1._datafits.separable import SeparableDatafit
 from spl1._datafits.target_table import TargetTable
 from spl1._datafits.targets import Rows, normalised_weights
+from spl1._driver.loop import Solution
 from spl1._families.base import Classes
 from spl1._families.labels import CERTAIN
 from spl1._fit.setup import Setup, column_scale, posed, view_for
-from spl1._fit.solutions import Solution, summed
+from spl1._fit.solutions import summed
 from spl1._kernels.runtime.threads import thread_count
 from spl1._lazy import rowwise
 from spl1._matrix import wide
+from spl1._problem.smooth import Iterate
 from spl1._runtime.pool import LEAST_ENTRIES_FOR_THREADS
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, Vector
 from spl1._task import Task
@@ -128,14 +130,16 @@ class Outputs:
         width = self.coef_shape[-1]
         intercept = self.constant.copy()
         supports = [NO_COLUMNS]
-        for chosen, part in zip(layout, parts, strict=True):
+        iterates = [part.iterate for part in parts]
+        for chosen, part in zip(layout, iterates, strict=True):
             intercept[chosen] = part.intercept
             supports.append(chosen[part.support // width] * width + part.support % width)
         support = np.concatenate(supports)
         order = support.argsort(kind="stable")
-        values = np.concatenate([NO_VALUES, *(part.values for part in parts)])
+        values = np.concatenate([NO_VALUES, *(part.values for part in iterates)])
         alpha *= self.strength(np.arange(len(intercept)))
-        return summed(alpha, parts, support[order], values[order], intercept.reshape(self.shape))
+        intercepts = intercept if self.shape else float(intercept[0])
+        return summed(alpha, parts, Iterate(support[order], values[order], intercepts))
 
 
 def outputs_of(task: Task, workers: int | None = None) -> Outputs:

@@ -12,14 +12,14 @@ from spl1._datafits.base import Datafit
 from spl1._datafits.covariance import compressed
 from spl1._datafits.separable import SeparableDatafit
 from spl1._families import Family
+from spl1._kernels.runtime import routes
+from spl1._kernels.runtime.arrays import dot
 from spl1._kernels.runtime.indices import union
 from spl1._matrix import Matrix, MatrixView
 from spl1._problem.glm import GLMObjective
 from spl1._problem.problem import Problem
-from spl1._problem.smooth import Point
-from spl1._results import Iterate
-from spl1._runtime import routes
-from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Coefficients, Columns, PerOutput, Vector
+from spl1._problem.smooth import Iterate, Point
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Coefficients, Columns, Vector
 from spl1._task import Task
 from spl1._validation import arguments as check
 
@@ -86,12 +86,6 @@ class Setup:
             raise ValueError("the loss overflows at the starting point: check init and bounds")
         return point
 
-    def point_at(self, support: Columns, values: Vector) -> Point:
-        """`start`, from the nonzeros of the caller's flattened coefficients."""
-        *outputs, width = self.shape
-        places = np.divmod(support, width)
-        return self.start(sp.csr_array((values, places), (math.prod(outputs), width)))
-
     def on_support_of(self, coef: Coefficients) -> "Setup":
         """The problem with the coefficients that are zero in `coef`, group by group, held there."""
         penalty = self.problem.penalty
@@ -115,14 +109,22 @@ class Setup:
         order = support.argsort()
         return support[order], check.checked_finite("init", values[order])
 
-    def coefficients(self, support: Columns, values: Vector) -> tuple[Columns, Vector]:
-        """A point's nonzeros in the caller's units."""
+    def iterate(self, point: Point) -> Iterate:
+        """A point's coefficients and intercepts, as the caller is to see them."""
+        intercept = self.family.intercept(point) if self.family else point.intercept
+        return self.in_callers_units(Iterate(point.support, point.values, intercept))
+
+    def in_callers_units(self, iterate: Iterate) -> Iterate:
+        support, values, intercept = iterate
+        if self.means is not None:  # a Gram matrix is centred, and has no intercept of its own
+            intercept = self.means[-1] - dot(self.means[support], values)
         if self.scale is not None:
             values = self._unscaled(support, values, self.scale[support % len(self.scale)])
         if self.used is not None:
             outputs, places = np.divmod(support, len(self.used))
             support = outputs * self.shape[-1] + self.used[places]
-        return support, values
+        plain = not isinstance(intercept, np.ndarray)
+        return Iterate(support, values, float(intercept) if plain else np.array(intercept))
 
     def _unscaled(self, support: Columns, values: Vector, scale: Vector) -> Vector:
         unscaled = values * scale
@@ -132,24 +134,6 @@ class Setup:
                 unscaled = np.where(values <= lower / scale, lower, unscaled.clip(lower, upper))
                 unscaled = np.where(values >= upper / scale, upper, unscaled)
         return unscaled
-
-    def centring(self, support: Columns, values: Vector, count: int = 1) -> Vector:
-        """mean(y) - mean(X) @ w on a Gram matrix, else zero, for `count` models laid end to end."""
-        if self.means is None:
-            return np.zeros(count)
-        models, columns = np.divmod(support, len(self.means) - 1)
-        return self.means[-1] - np.bincount(models, self.means[columns] * values, count)
-
-    def intercept(self, point: Point) -> PerOutput:
-        """A point's intercepts. Those of classes are shifted to sum to zero."""
-        intercept = self.family.intercept(point) if self.family else point.intercept
-        if np.ndim(intercept):
-            return np.array(intercept)
-        return float(intercept + self.centring(point.support, point.values)[0])
-
-    def iterate(self, point: Point) -> Iterate:
-        support, values = self.coefficients(point.support, point.values)
-        return Iterate(self.shape, support, values, self.intercept(point))
 
 
 def checked_init(coef: Any, shape: tuple[int, ...]) -> Coefficients:

@@ -1,66 +1,25 @@
-"""Solutions in the caller's units, and the `Path` that collects them."""
+"""Solutions added up over batches of targets, and collected in a `Path`."""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._driver.loop import CALLED_OFF, OUT_OF_TIME, Outcome
+from spl1._driver.loop import CALLED_OFF, OUT_OF_TIME, Solution
 from spl1._fit.reporting import warn_not_converged
-from spl1._fit.setup import Setup
 from spl1._problem.duality_gap import Certificate
+from spl1._problem.smooth import Iterate
 from spl1._results import Path, Record
-from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, Vector
+from spl1._runtime.typing import NO_COLUMNS, NO_VALUES
 
 
-class Solution(NamedTuple):
-    """An `Outcome` in the caller's units, which holds on to nothing of the size of X.
-
-    A deviance is a loss less the saturated model's.
-    """
-
-    support: Columns
-    values: Vector
-    intercept: PerOutput
-    deviance: float
-    null_deviance: float
-    certificate: Certificate
-    history: list[Record]
-    shortfall: str | None = None
-    called_off: bool = False
-
-    @property
-    def explained(self) -> float:
-        return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
-
-
-def solution_of(setup: Setup, outcome: Outcome) -> Solution:
-    smooth = setup.problem.smooth
-    iterate = setup.iterate(outcome.point)
-    return Solution(
-        support=iterate.support,
-        values=iterate.values,
-        intercept=iterate.intercept,
-        deviance=smooth.deviance(outcome.point),
-        null_deviance=smooth.deviance(smooth.null),
-        certificate=outcome.certificate,
-        history=outcome.history,
-        shortfall=outcome.shortfall,
-        called_off=outcome.called_off,
-    )
-
-
-def summed(
-    alpha: float, parts: list[Solution], support: Columns, values: Vector, intercept: Vector
-) -> Solution:
+def summed(alpha: float, parts: list[Solution], iterate: Iterate) -> Solution:
     """The solution with these coefficients, whose objective is the sum of those of its parts."""
     return Solution(
-        support=support,
-        values=values,
-        intercept=intercept if intercept.ndim else float(intercept),
+        iterate=iterate,
         deviance=sum(part.deviance for part in parts),
         null_deviance=sum(part.null_deviance for part in parts),
         certificate=Certificate(
@@ -113,7 +72,7 @@ def as_path(
         warn_not_converged(" ".join(complaints))
     models = {
         "alpha": list(alphas[: len(found)]),
-        "intercept": [one.intercept for one in found],
+        "intercept": [one.iterate.intercept for one in found],
         "objective": [one.certificate.objective for one in found],
         "gap": [one.certificate.gap for one in found],
         "explained": [one.explained for one in found],
@@ -121,9 +80,9 @@ def as_path(
         "n_iter": [one.history[-1].iteration for one in found],
         "history": [one.history for one in found],
     }
-    values = np.concatenate([NO_VALUES, *(solution.values for solution in found)])
-    supports = np.concatenate([NO_COLUMNS, *(solution.support for solution in found)])
-    pointers = np.cumsum([0, *(len(solution.support) for solution in found)])
+    values = np.concatenate([NO_VALUES, *(solution.iterate.values for solution in found)])
+    supports = np.concatenate([NO_COLUMNS, *(solution.iterate.support for solution in found)])
+    pointers = np.cumsum([0, *(len(solution.iterate.support) for solution in found)])
     coefs = sp.csr_array((values, supports, pointers), (len(found), math.prod(shape)))
     return Path(models, attributes, coefs, shape, sparse)
 

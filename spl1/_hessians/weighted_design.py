@@ -7,6 +7,7 @@ import numpy as np
 from spl1._hessians.base import KnownGram, WeightedHessian, WorkingResidual
 from spl1._hessians.workspace import Workspace
 from spl1._kernels.descent import weighted_columns
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.arrays import within_ratio
 from spl1._kernels.runtime.indices import places, union
 from spl1._matrix.base import Matrix
@@ -64,7 +65,11 @@ class WeightedDesign:
             return True
         if within_ratio(curvature, self.curvature, 1 if exactly else MAX_CURVATURE_RATIO):
             return True
-        return not exactly and self._reweight(curvature, total, columns)
+        return (
+            not exactly
+            and routes.taken("reweighting")
+            and self._reweight(curvature, total, columns)
+        )
 
     def _reweight(self, curvature: Vector, total: float, columns: Columns) -> bool:
         sqrt_weights = weighted_columns.normalised_sqrt_weights(curvature, total)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from spl1._kernels.matrix import batched
 from spl1._kernels.matrix.major_axis import MajorAxisView, validate_columns, validate_rows
+from spl1._kernels.runtime import routes
 from spl1._matrix.base import Matrix
 from spl1._matrix.column_cache import ColumnCache
 from spl1._matrix.column_extractor import ColumnExtractor, DuplicateEntries
@@ -207,6 +208,8 @@ class ByRows(_InMemory):
 
     def _find(self, columns: Columns) -> tuple[MajorAxisView, Columns] | None:
         """A copy that holds these columns and their places in it, if there is one."""
+        if not routes.taken("column_cache"):
+            self.by_columns()
         if (transposed := self._transposed) is not None:
             return transposed.view, columns
         try:

@@ -10,13 +10,14 @@ from spl1._datafits.base import Datafit, RowVector, State
 from spl1._datafits.hessians import GLMHessian
 from spl1._datafits.intercept import intercept_update, optimise_intercept
 from spl1._datafits.local import LocalDatafit
+from spl1._datafits.separable import SeparableDatafit, SeparableState
 from spl1._hessians.base import Hessian
 from spl1._hessians.workspace import Workspace
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import overwrite
 from spl1._penalties.base import Pooling
 from spl1._problem.screening import GradientScreen, screened_table
 from spl1._problem.smooth import SMALL_CHANGE, LossDual, Point, SmoothObjective
-from spl1._runtime import routes
 from spl1._runtime.scalars import every, largest, magnitude, some, total, where
 from spl1._runtime.typing import (
     EPSILON,
@@ -69,8 +70,16 @@ class GLMObjective(SmoothObjective):
     def at(self, support: Columns, values: Vector) -> "GLMPoint":
         return self.null.moved(support, values, intercept_share=0.0)
 
-    def deviance(self, point: Point) -> float:
-        return max(total(point.value) - self.datafit.least_loss, 0.0)
+    def repeated(self, count: int) -> "GLMObjective":
+        """One target of a separable loss, as so many separate ones."""
+        null = self.null
+        assert isinstance(self.datafit, SeparableDatafit)
+        assert isinstance(null.state, SeparableState)
+        repeated_null = np.full(count, null.intercept), null.state.repeated(count)
+        return GLMObjective(self.datafit.repeated(count), repeated_null)
+
+    def deviance(self, value: PerTarget) -> float:
+        return max(total(value) - self.datafit.least_loss, 0.0)
 
     @cached_property
     def constant_floor(self) -> PerTarget:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import lookup, union
 from spl1._penalties.base import Penalty
 from spl1._problem.smooth import Dual, LossDual, Point, Screened, SmoothObjective
 from spl1._problem.unpenalised import UnpenalisedBlock
-from spl1._runtime import routes
 from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, PerTarget, Vector
 

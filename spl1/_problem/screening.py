@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from spl1._datafits.base import Datafit, RowVector
 from spl1._kernels.matrix.batched import entries_above
 from spl1._kernels.penalties.screening import ScreeningTest
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import places
 from spl1._penalties.base import Pooling
-from spl1._runtime import routes
 from spl1._runtime.typing import NO_COLUMNS, NO_VALUES, Columns, PerOutput, Vector
 
 # The list of candidates is drawn up to last until the threshold has fallen by this factor.

@@ -52,8 +52,8 @@ class SmoothObjective(ABC):
     def at(self, support: Columns, values: Vector) -> "Point":
         """The point with these nonzeros, evaluated from scratch."""
 
-    def deviance(self, point: "Point") -> float:
-        """f less the saturated model's loss, summed over the targets. NaN if f is not a loss."""
+    def deviance(self, value: PerTarget) -> float:
+        """A value less the saturated model's, summed over the targets. NaN if f is not a loss."""
         return math.nan
 
     def norms_of(self, columns: Columns | None) -> Vector | float:
@@ -153,6 +153,14 @@ class LossDual(Dual):
         """A level at or below which this objective is zero but for rounding."""
 
 
+class Iterate(NamedTuple):
+    """Sparse coefficients and the intercepts, with nothing that has an entry for each row."""
+
+    support: Columns
+    values: Vector
+    intercept: PerOutput
+
+
 class Point(ABC):
     """Coefficients, with what has been computed at them. A point never changes.
 
@@ -171,6 +179,10 @@ class Point(ABC):
     change: PerTarget
     dual: Dual
     intercept: PerOutput = 0.0
+
+    @property
+    def iterate(self) -> Iterate:
+        return Iterate(self.support, self.values, self.intercept)
 
     def coefficients(self, columns: Columns) -> Vector:
         """w[columns]"""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
-from spl1._kernels.runtime import threads
+from spl1._kernels.runtime import routes, threads
 from spl1._runtime.context import fit_context, worker_context
 from spl1._runtime.threads import usable_cores
 from spl1._runtime.warnings import Held, hold_warnings, warn_held
@@ -61,6 +61,7 @@ def thread_map(
             return results
         uneven = len(items) % count and len(items) <= MOST_ITEMS_PER_CORE * count
         all_at_once = uneven and count >= usable_cores()  # or more threads would take more cores
+        all_at_once = all_at_once and routes.taken("time_sharing")
         pool = ThreadPoolExecutor(len(items) if all_at_once else count, "spl1")
         try:
             futures = [pool.submit(task, item) for item in items]

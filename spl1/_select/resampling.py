@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from spl1._fit import Continuation, Controls, fit
 from spl1._results import Path
 from spl1._runtime.pool import LEAST_ENTRIES_FOR_THREADS
+from spl1._runtime.threads import at_most_threads, thread_count
 from spl1._runtime.typing import Columns, Vector
 from spl1._select.folds import Fold
-from spl1._select.parallel import run_all
+from spl1._select.parallel import asked_workers, run_all
 from spl1._select.recipes import Recipe, relaxed
 from spl1._task import Task
 
@@ -196,10 +197,14 @@ def run_folds(
     n_jobs: int | None,
 ) -> list[Result]:
     """``[function(*job) for job in jobs]``, where each job fits the task on some of its rows."""
-    # Many targets fill the cores by themselves. Reports, and draws from the caller's generator,
-    # keep their order unless n_jobs says otherwise.
+    # Many targets fill the cores by themselves. A callback's records, and draws from the caller's
+    # generator, keep their order unless n_jobs says otherwise.
     seeded = isinstance(controls.random_state, int | None)
-    ordered = controls.callback or controls.verbose or not seeded
     small = task.design.entries < LEAST_ENTRIES_FOR_THREADS
+    serial = task.many_targets or small or not seeded
     n_jobs = n_jobs if task.design.local else 1  # each fit has the whole cluster
-    return run_all(function, jobs, n_jobs, 1 if task.many_targets or ordered or small else None)
+    if controls.callback and not serial and asked_workers(n_jobs) is None:
+        # Each keeps to the threads that it would have had, so that watching changes no bit.
+        with at_most_threads(max(thread_count() // len(jobs), 1)):
+            return run_all(function, jobs, n_jobs, 1)
+    return run_all(function, jobs, n_jobs, 1 if serial else None)

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
-from spl1._datafits.losses import Loss
+from spl1._datafits.loss_base import Loss
 from spl1._datafits.target_table import Census, TargetTable, checked_target_rows
 from spl1._datafits.targets import Rows
 from spl1._families import NAMED, Family

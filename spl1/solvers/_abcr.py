@@ -172,7 +172,7 @@ class _Method:
         self.idle = 0
         # The whole gradient at the start is new, unless the path's last full check computed it.
         self.functions = 0
-        self.gradients = 0.0 if run.solved else 1.0
+        self.gradients = 0.0 if run.trend.alphas else 1.0
         self.newton_steps = 0
 
     def minimise(self, problem: Problem, point: Point, tol: float) -> Generator[Step, None, Point]:

@@ -21,8 +21,8 @@ def stages(problem: Problem, start: Point, run: Run, factor: float | None) -> li
     penalty = problem.penalty
     if factor is None or penalty.l1 == 0:
         return []
-    if run.solved:
-        top = run.solved[-1].alpha
+    if run.trend.alphas:
+        top = run.trend.alphas[-1]
     elif np.isin(start.support, penalty.unpenalised).all():
         kkt = problem.kkt_check(start)
         top = kkt.penalty.dual_norm(kkt.gradient).max(initial=0) / penalty.l1_ratio

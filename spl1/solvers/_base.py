@@ -11,19 +11,17 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from spl1._hessians.workspace import Workspace
-from spl1._kernels.runtime.indices import lookup
 from spl1._penalties.base import Penalty
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import LossDual, Point
-from spl1._runtime import routes
 from spl1._runtime.pool import checkpoint
-from spl1._runtime.typing import Columns, Conditions, PerOutput, PerTarget, Vector
+from spl1._runtime.typing import Columns, Conditions, PerTarget, Vector
+from spl1.solvers._trend import Trend
 
 # What a problem may ask for beyond the losses and options that every solver takes.
 FEATURES = frozenset({"bounds", "groups", "a LinearOperator", "a Dask array"})
 
 START_TOL = 1e-8  # a fit on a path takes a step of its own unless it starts this near its optimum
-LONGEST_STRIDE = 2.0  # two solutions say little about a third that is much further away
 
 
 class Step(NamedTuple):
@@ -41,15 +39,6 @@ class Step(NamedTuple):
     dual: LossDual | None = None
 
 
-class Solved(NamedTuple):
-    """An earlier solution of a path."""
-
-    alpha: float
-    support: Columns
-    values: Vector
-    intercept: PerOutput
-
-
 class Guesses(NamedTuple):
     """Solutions for several alphas that are yet to be certified, with a row for each."""
 
@@ -63,21 +52,6 @@ class Guesses(NamedTuple):
         return [{"working_set": columns, "sweeps": epochs, "followed": 1} for epochs in self.epochs]
 
 
-def strides(solved: Sequence[float], alphas: Sequence[float], quadratic: bool) -> Vector:
-    """For each alpha, the multiple of the solution's last change that should lead on to it.
-
-    `solved` are the alphas before these. For a quadratic loss the path is piecewise linear in
-    alpha. For a loss with exponential tails it is nearer to linear in log(alpha).
-    """
-    if not routes.taken("extrapolation"):
-        return np.zeros(len(alphas))
-    grid = np.array([*solved, *alphas])
-    changes = np.diff(grid if quadratic or not grid.min() > 0 else np.log(grid))
-    ratios = np.zeros(len(grid))
-    np.divide(changes[1:], changes[:-1], out=ratios[2:], where=changes[:-1] != 0)
-    return np.minimum(ratios[len(solved) :], LONGEST_STRIDE)
-
-
 @dataclass
 class Run:
     """What lasts for one call of `solve` or `path`.
@@ -85,7 +59,6 @@ class Run:
     Attributes
     ----------
     on_path : whether the alphas belong to a path, even if they are given one at a time.
-    solved : the last two solutions of a path, the latest last.
     workspace : the solver's own, for one problem at all its alphas.
     """
 
@@ -93,7 +66,7 @@ class Run:
     rng: np.random.Generator
     deadline: float = math.inf
     on_path: bool = False
-    solved: list[Solved] = field(default_factory=list)
+    trend: Trend = field(default_factory=Trend)
     workspace: Workspace = field(default_factory=Workspace)
 
     @property
@@ -104,24 +77,6 @@ class Run:
         path would be a staircase.
         """
         return min(self.tol, START_TOL) if self.on_path else self.tol
-
-    def note_solution(self, alpha: float, point: Point) -> None:
-        latest = Solved(alpha, point.support, point.values, point.intercept)
-        self.solved = [*self.solved[-1:], latest]
-
-    def stride_to(self, alpha: float, quadratic: bool) -> float:
-        """`strides`, for the next alpha."""
-        if len(self.solved) < 2:
-            return 0.0
-        return float(strides([solved.alpha for solved in self.solved], [alpha], quadratic)[0])
-
-    def last_change(self, point: Point, columns: Columns) -> tuple[Vector, Vector]:
-        """How these coefficients and the intercepts changed on the way to the last solution."""
-        if len(self.solved) < 2:
-            return np.zeros(len(columns)), np.zeros(np.size(point.intercept))
-        far = self.solved[0]
-        change = point.coefficients(columns) - lookup(far.support, far.values, columns)
-        return change, np.atleast_1d(point.intercept - far.intercept)
 
     def unfinished(self, errors: PerTarget, first: bool) -> Conditions:
         """Which targets a step should move. The first moves all that have anything to gain."""

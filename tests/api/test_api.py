@@ -13,7 +13,7 @@ from reference import Reference, random_data, random_options
 from sklearn.linear_model import ElasticNet
 
 import spl1
-from spl1._runtime import routes
+from spl1._kernels.runtime import routes
 
 X, Y = random_data(np.random.default_rng(0), rows=200, columns=40)
 LABELS = np.where(Y > 0.5, "spam", "ham")

@@ -245,6 +245,34 @@ def test_a_limit_gives_one_warning_and_a_true_gap(limit, reason):
     assert fit.history[-1].objective == pytest.approx(fit.objective)
 
 
+@pytest.mark.parametrize("options", [{}, {"penalty_weights": [0] + [1] * 59}, {"solver": "oba"}])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+def test_watching_several_batches_changes_no_bit(loss, options):
+    rng = np.random.default_rng(0)
+    X = sp.random_array((150, 60), density=0.2, rng=rng)
+    Y = X @ rng.standard_normal((60, 30 if not options else 3)) > 0
+    plain = spl1.path(X, Y, 6, min_ratio=0.1, loss=loss, **options)
+    seen = []
+    watched = spl1.path(X, Y, 6, min_ratio=0.1, loss=loss, callback=seen.append, **options)
+    assert [record.alpha for record in seen] == sorted((r.alpha for r in seen), reverse=True)
+    for one, other in zip(plain, watched, strict=True):
+        assert np.array_equal(one.coef, other.coef)
+        assert [r.counts for r in one.history] == [r.counts for r in other.history]
+
+
+def test_batches_too_large_to_stay_open_still_go_in_step(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = sp.random_array((150, 60), density=0.2, rng=rng)
+    Y = X @ rng.standard_normal((60, 30)) > 0
+    plain = spl1.path(X, Y, 6, min_ratio=0.1, loss="logistic")
+    monkeypatch.setattr("spl1._fit.loop.MOST_OPEN_ENTRIES", 0)
+    with pytest.warns(UserWarning, match="after 5 of 6 alphas"):
+        watched = spl1.path(
+            X, Y, plain.alphas, loss="logistic", callback=lambda r: r.alpha < plain.alphas[3]
+        )
+    assert watched.objectives[:4] == pytest.approx(plain.objectives[:4], rel=1e-4)
+
+
 def test_a_callback_ends_the_path_for_all_targets():
     X, Y = data("logistic", 20)
     with pytest.warns(spl1.ConvergenceWarning, match="ends after 2 of 3"):

@@ -9,8 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import spl1
 from spl1._driver import loop
-from spl1._fit import small_path
-from spl1._runtime import routes
+from spl1._fit import look_ahead
+from spl1._kernels.runtime import routes
 from spl1.solvers._base import Run
 
 RNG = np.random.default_rng(0)
@@ -179,7 +179,7 @@ def test_a_path_builds_its_models_at_forecasts(name, loss, dense_hessian):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_a_long_small_path_goes_in_several_batches(loss, monkeypatch):
     X, y = random_data(np.random.default_rng(3), loss, rows=80, columns=300, density=0.2)
-    monkeypatch.setattr(small_path, "MOST_TABLE_ENTRIES", 300 * 12)
+    monkeypatch.setattr(look_ahead, "MOST_TABLE_ENTRIES", 300 * 12)
     path = spl1.path(X, y, 38, min_ratio=0.1, loss=loss)
     assert counts(path, "small_path").tolist() == [1] * 36 + [0] * 2
     assert len({fit.history[-1].seconds for fit in path[:36]}) == 3

@@ -8,7 +8,8 @@ from reference import random_data
 from scipy import special
 
 import spl1
-from spl1._datafits.losses import LOSSES, Loss
+from spl1._datafits.loss_base import Loss
+from spl1._datafits.losses import LOSSES
 
 RNG = np.random.default_rng(0)
 X = random_data(RNG)[0]

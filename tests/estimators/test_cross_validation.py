@@ -4,6 +4,7 @@ from contextlib import ExitStack
 import joblib
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import random_data
 from sklearn import linear_model
@@ -168,3 +169,15 @@ def test_a_failure_ends_the_fits_that_are_still_running(data):
     failed.set()
     assert ended.wait(10)
     assert not outcome
+
+
+@pytest.mark.usefixtures("threaded")
+@pytest.mark.parametrize("watching", [{"verbose": True}, {"callback": lambda record: False}])
+def test_watching_a_search_changes_no_bit(watching):
+    rng = np.random.default_rng(0)
+    X = sp.random_array((1500, 400), density=0.1, rng=rng)
+    y = X @ rng.standard_normal(400) + rng.standard_normal(1500)
+    plain = spl1.LassoCV(alphas=8, tol=1e-9).fit(X, y)
+    watched = spl1.LassoCV(alphas=8, tol=1e-9, **watching).fit(X, y)
+    assert np.array_equal(plain.scores_, watched.scores_)
+    assert np.array_equal(plain.coef_, watched.coef_)

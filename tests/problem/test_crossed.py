@@ -15,7 +15,7 @@ from reference import ManyOutputs, Reference, random_options, random_targets
 from threadpoolctl import ThreadpoolController
 
 import spl1
-from spl1._runtime import routes
+from spl1._kernels.runtime import routes
 from spl1.losses import Cox, Huber, Tweedie
 
 SEPARABLE = ["squared", "logistic", "poisson", "squared_hinge", Huber(0.5), Tweedie(1.5)]

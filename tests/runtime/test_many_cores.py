@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import spl1
+from spl1._kernels.runtime import routes
 from spl1._matrix import as_matrix
-from spl1._runtime import routes
 
 pytestmark = pytest.mark.usefixtures("threaded")
 

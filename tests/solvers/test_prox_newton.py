@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 import spl1
 from spl1._hessians.base import CoupledHessian, DenseHessian
+from spl1._kernels.runtime import routes
 from spl1._penalties.elastic_net import SeparablePenalty
-from spl1._runtime import routes
 from spl1.solvers._prox_newton import tuning
 from spl1.solvers._prox_newton.newton import minimise_model
 

@@ -7,8 +7,8 @@ from reference import Reference, naive_bounds, random_data, random_options, set_
 
 import spl1
 from spl1._hessians.workspace import Workspace
+from spl1._kernels.runtime import routes
 from spl1._problem.duality_gap import certify
-from spl1._runtime import routes
 from spl1.losses import Huber
 
 

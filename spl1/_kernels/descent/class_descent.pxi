@@ -56,7 +56,7 @@ cdef class ClassDescent(TargetDescent):
         cdef Index size, count = len(self.classes), n = self.z.shape[1]
         cdef double work = ENTRY_COST * (self.design.work / count + n)  # of one class
         self.wave_size = min(parts_for(work * count), 1 + (count - 1) // EPOCHS_APART)
-        if parts_for(work * self.wave_size) < self.wave_size:
+        if parts_for(work * self.wave_size) < self.wave_size or not routes.taken("waves"):
             self.wave_size = 1
         self.shuffle()
         self.stage = EXTRAPOLATE

@@ -27,7 +27,7 @@ cdef class Schedule:
     cdef const unsigned char[::1] streamed
     cdef Index n_rows
     cdef int max_threads
-    cdef bint row_blocked
+    cdef bint row_blocked, is_random
     # Set by `select`.
     cdef Index[::1] chosen
     cdef Index[:, ::1] spans  # the first place of each among the chosen, and one past its last
@@ -46,6 +46,7 @@ cdef class Schedule:
 
 cdef class Sweeper(Updater):
     cdef readonly object slopes
+    cdef bint is_greedy
     cdef GreedySubset greedy
     cdef Schedule schedule
     cdef SerialRounds serial

@@ -37,6 +37,8 @@ from spl1._kernels.runtime.threads cimport row_block_bits, parts_for
 
 import numpy as np
 
+from spl1._kernels.runtime import routes
+
 # Tuning constants. Work is counted in sparse entries, as in `column_work`.
 
 # Neighbouring sparse columns are shuffled as one span of this much work, to read memory in streams.
@@ -96,6 +98,7 @@ cdef class Sweeper(Updater):
             self.concurrent = ParallelRounds(design, threads)
         self.at_once = 2 if blocks > 1 else threads
         self.credit = INITIAL_CREDIT
+        self.is_greedy = routes.taken("greedy_passes")
         self.awake = np.empty(len(works) + 1)
         self.slopes = np.zeros(len(residual.diagonal))
         self.problem.slopes = <double*> address(self.slopes)
@@ -121,7 +124,7 @@ cdef class Sweeper(Updater):
 
         cdef double total = self.run_pass()
         cdef double min_rate = MIN_GREEDY_RATE * self.rate(total)
-        if total > 0 and not alone:
+        if total > 0 and self.is_greedy and not alone:
             with nogil:
                 self.greedy.update_scores(total)
             self.schedule.select(&self.greedy.scores[0], self.greedy.threshold())
@@ -254,6 +257,7 @@ cdef class Schedule:
         self.n_rows = n_rows
         self.max_threads = max_threads
         self.row_blocked = row_blocked
+        self.is_random = routes.taken("random_order")
         self.random_state = count
         self.spans = np.empty((count + 1, 2), np.int64)
         self.chosen, self.order = np.empty((2, count + 1), np.int64)
@@ -302,10 +306,11 @@ cdef class Schedule:
         """Permute the spans (Fisher-Yates), and cut the new order into shares of equal work."""
         cdef Index place, k, other, position = 0, share = 0, shares = self.rounds * self.threads
         cdef double work = 0
-        for k in range(1, self.n_spans):
-            other = random_below(&self.random_state, k + 1)
-            swap(&self.spans[k, 0], &self.spans[other, 0])
-            swap(&self.spans[k, 1], &self.spans[other, 1])
+        if self.is_random:
+            for k in range(1, self.n_spans):
+                other = random_below(&self.random_state, k + 1)
+                swap(&self.spans[k, 0], &self.spans[other, 0])
+                swap(&self.spans[k, 1], &self.spans[other, 1])
         for k in range(self.n_spans):
             for place in range(self.spans[k, 0], self.spans[k, 1]):
                 while share < shares and (

@@ -27,6 +27,8 @@ from spl1._kernels.runtime.threads cimport Index, Job, Split, parts_for, split_e
 
 import numpy as np
 
+from spl1._kernels.runtime import routes
+
 
 cdef extern from "descent/coordinate_newton.h" nogil:
     ctypedef struct ColumnSums:
@@ -98,7 +100,7 @@ cdef class TargetDescent(Job):
 
     cdef WeightedColumns design
     cdef SeparableKernel penalty
-    cdef bint logistic, centred
+    cdef bint logistic, centred, is_greedy
     cdef double weight_unit
     # A coefficient at zero is not visited again if its slope is below this share of its threshold.
     cdef public double shrink_below
@@ -127,6 +129,7 @@ cdef class TargetDescent(Job):
         self.constant = design.sqrt_weights
         self.logistic = units is None
         self.centred = centred
+        self.is_greedy = routes.taken("greedy_passes")
         self.weight_unit = weight_unit
         self.order = np.arange(design.count + 1)
         self.greedy = np.empty(design.count + 1, np.int64)
@@ -184,91 +187,6 @@ cdef class TargetDescent(Job):
         self.results[:] = 0
         self.visit_outputs()
         return self.results.base
-
-    def follow(
-        self, const double[::1] alphas, const double[::1] strides, double loss,
-        double decrease_goal, double gap_goal, int most_epochs,
-    ):
-        """Solve one target for each alpha in turn, until one takes too many epochs.
-
-        `begin` has had the penalty of alpha = 1, and `loss` is the loss there. Each fit starts its
-        stride along the last change of the solution, and has no momentum after that. The goals are
-        shares of the objective.
-
-        By the strong rule (Tibshirani et al., 2012), a slope seldom changes faster than its
-        threshold. So a coefficient at zero is not visited until the two could have met.
-
-        Returns the solutions, how far the intercept has moved for each, and their epochs.
-        """
-        cdef Index count = self.design.count, done = 0, place, j, listed = 0
-        # The point before the start, the start, and the solutions.
-        cdef double[:, ::1] found = np.zeros((len(alphas) + 2, count))
-        cdef double[::1] intercepts = np.zeros(len(alphas) + 2), centring = intercepts.copy()
-        cdef double[::1] momentum = np.zeros(1), due = np.full(count, INFINITY)  # at these alphas
-        cdef Index[::1] visited = np.empty(count + 1, np.int64)
-        cdef int[::1] epochs = np.empty(len(alphas), np.intc)
-        cdef SeparableKernel penalty = self.penalty
-        cdef Term term
-        cdef double cost
-        for j in range(count):
-            found[0, j] = self.coordinates[j].earlier
-            found[1, j] = self.w[j]
-            centring[1] += self.w[j] * self.design.columns[j].centre
-        intercepts[0] = self.outputs.earlier_intercept
-        self.penalty = SeparableKernel(0, 0, *penalty.arrays)
-        self.momenta = momentum
-        with nogil:
-            while done < alphas.shape[0]:
-                self.penalty.terms.l1 = alphas[done] * penalty.terms.l1
-                self.penalty.terms.ridge = alphas[done] * penalty.terms.ridge
-                listed = 0
-                for j in range(count):
-                    visited[listed] = j
-                    listed += alphas[done] <= due[j]
-                self.outputs.active = listed
-                self.outputs.earlier_intercept = intercepts[done]
-                momentum[0] = strides[done]
-                cost = 0
-                for place in range(listed):
-                    j = self.order[place] = visited[place]
-                    self.coordinates[j].earlier = found[done, j]
-                    term = term_at(&self.penalty.terms, j)
-                    cost += term_change(term, 0, self.w[j])
-                    # The loss has fallen by about what the penalty has risen by.
-                    if done:
-                        loss = max(loss - term_change(term, found[done, j], self.w[j]), 0)
-                self.extrapolate(0)
-                epochs[done] = self.converge(loss, cost, decrease_goal, gap_goal, most_epochs)
-                if not epochs[done]:
-                    break
-                for place in range(listed):
-                    j = visited[place]
-                    found[done + 2, j] = self.w[j]
-                    centring[done + 2] += self.w[j] * self.design.columns[j].centre
-                    term = term_at(&self.penalty.terms, j)
-                    due[j] = INFINITY
-                    if self.w[j] == 0 and term.l1 > 0:
-                        due[j] = alphas[done] * (1 + self.coordinates[j].pull / term.l1) / 2
-                intercepts[done + 2] = self.outputs.intercept
-                done += 1
-        shifts = intercepts.base - (np.asarray(centring) - centring[1])
-        return found.base[2:done + 2], shifts[2:done + 2], epochs.base[:done]
-
-    cdef int converge(
-        self, double loss, double penalty, double decrease_goal, double gap_goal, int most_epochs
-    ) noexcept nogil:
-        """Returns the epochs that it took to meet the goals, or zero."""
-        cdef double excess, gap, to_come, objective = loss + penalty
-        cdef int epoch
-        for epoch in range(1, most_epochs + 1):
-            self.visit_output(0)
-            excess = self.results[EXCESS, 0]
-            gap = self.results[SLACKNESS, 0] + excess * (penalty + excess * loss)
-            gap = min(gap, self.results[RIDGE_GAP, 0])
-            to_come = 2 * self.results[DECREASE, 0]
-            if to_come <= decrease_goal * objective and gap <= gap_goal * objective:
-                return epoch
-        return 0
 
     def shifts(self, const double[::1] start):
         """How far the intercepts have moved since w was at the start."""
@@ -347,7 +265,7 @@ cdef class TargetDescent(Job):
                 greedy[count] = order[place]
                 greedy_work += work
                 count += 1
-        if count > 1:
+        if count > 1 and self.is_greedy:
             for _ in range(MOST_GREEDY_PASSES):
                 gain = self.one_pass(output, greedy, count)
                 output.work += greedy_work
@@ -514,3 +432,4 @@ cdef class TargetDescent(Job):
 
 
 include "class_descent.pxi"
+include "path_follower.pxi"

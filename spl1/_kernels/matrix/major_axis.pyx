@@ -13,6 +13,7 @@ from spl1._kernels.runtime.threads cimport row_block_bits, parts_for
 
 import numpy as np
 
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.arrays import fault_in
 
 # Starting on a line costs as much as this many entries: mostly the mispredicted end of its loop.
@@ -254,7 +255,7 @@ cdef class AxpyJob(MajorAxisJob):
         self.sums = Accumulator(self.split.parts, self.storage.width)
         cdef int wanted = parts_for(self.split.work) // self.split.parts
         cdef int ranges = <int> min(wanted, self.split.work / (LEAST_RANGE * self.count))
-        if ranges > 1 and lines.is_sorted():
+        if ranges > 1 and routes.taken("ranges") and lines.is_sorted():
             self.cut_into_ranges(lines, ranges)
         self.execute(&self.split)
         return self.sums.total()

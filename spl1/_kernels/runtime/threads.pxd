@@ -26,5 +26,5 @@ cdef class Job:
 
 
 cdef int parts_for(double work) noexcept nogil
-cdef int row_block_bits(Index size, double work_per_column) noexcept nogil
+cdef int row_block_bits(Index size, double work_per_column) noexcept
 cdef void split_evenly(Split* split, Index count, int parts, double work) noexcept nogil

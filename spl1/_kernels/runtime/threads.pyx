@@ -8,6 +8,8 @@ limit, and partial results are added in the order of the partitions. How many th
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport parallel, prange
 
+from spl1._kernels.runtime import routes
+
 cdef extern from *:
     """
     #include <time.h>
@@ -153,7 +155,7 @@ cdef int parts_for(double work) noexcept nogil:
     return <int> max(1, min(work / min_partition_work, limit, max_partitions))
 
 
-cdef int row_block_bits(Index size, double work_per_column) noexcept nogil:
+cdef int row_block_bits(Index size, double work_per_column) noexcept:
     """log2 of the number of row blocks for a vector of `size` bytes.
 
     Blocks are halved until they fit the cache, or would get under 8 entries of a column each.
@@ -161,7 +163,7 @@ cdef int row_block_bits(Index size, double work_per_column) noexcept nogil:
     cdef int bits = 0
     while size >> bits > row_block_bytes and 2 << bits <= min(work_per_column / 8, MAX_PARTS / 2):
         bits += 1
-    return bits
+    return bits if bits and routes.taken("row_blocks") else 0
 
 
 cdef void split_evenly(Split* split, Index count, int parts, double work) noexcept nogil:

@@ -88,8 +88,8 @@ class CoordinateNewton:
         w = working.w.copy()
         kernel = datafit.coordinate_newton(point.state, working.columns, run.workspace)
         kernel.shrink_below = min(tuning.SHRINK_BELOW + 3 * aim, tuning.SHRINK_BELOW_IF_ROUGH)
-        stride = run.stride_to(self.problem.penalty.alpha, datafit.quadratic) if first else 0
-        change, shifts = run.last_change(point, working.columns)
+        stride = run.trend.stride_to(self.problem.penalty.alpha, datafit.quadratic) if first else 0
+        change, shifts = run.trend.last_change(point, working.columns)
         kernel.begin(working.penalty.kernel, w, stride * change * (w != 0), stride * shifts)
         epochs = _run_epochs(kernel, datafit, unfinished, goals, most, run.expired)
 

@@ -9,11 +9,11 @@ from spl1._kernels.descent.coordinate_descent import CoordinateDescent
 from spl1._kernels.descent.dense_descent import GramDescent
 from spl1._kernels.descent.group_descent import GroupDescent
 from spl1._kernels.descent.residuals import ColumnResidual, GramResidual, ProductResidual, Residual
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.arrays import dot
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.groups import GroupPenalty
-from spl1._runtime import routes
 from spl1._runtime.scalars import total
 from spl1._runtime.typing import Numbers, Vector
 from spl1.solvers._prox_newton import tuning

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from spl1._datafits.separable import SeparableDatafit
+from spl1._kernels.descent.coordinate_newton import PathFollower
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.glm import GLMPoint
 from spl1._problem.smooth import Point
 from spl1._runtime.typing import Columns, Vector
-from spl1.solvers._base import Guesses, Run, strides
+from spl1.solvers._base import Guesses, Run
 from spl1.solvers._prox_newton import tuning
 from spl1.solvers._prox_newton.descent import Descent
 from spl1.solvers._prox_newton.inner import InnerSolver, InnerSolverStats
@@ -38,7 +39,7 @@ def follow_path(
         return None
     penalty = penalty.on(columns)
     grid = np.array(alphas)
-    ahead = strides([solved.alpha for solved in run.solved], alphas, datafit.quadratic)
+    ahead = run.trend.strides(alphas, datafit.quadratic)
     if not len(start.support):
         # From alpha_max up the solution is zero. Doubling those alphas keeps it so, where float32
         # rounding could have let a column in.
@@ -61,11 +62,10 @@ def _follow_loss(
     kernel = start.objective.datafit.coordinate_newton(start.state, columns, run.workspace)
     kernel.shrink_below = tuning.SHRINK_BELOW
     w = start.coefficients(columns)
-    kernel.begin(penalty.at(1.0).kernel, w, *run.last_change(start, columns))
+    kernel.begin(penalty.at(1.0).kernel, w, *run.trend.last_change(start, columns))
     goals = tuning.DECREASE_PER_GAP * run.tol, tuning.FOLLOWED_GAP_SHARE * run.tol
-    coefs, shifts, epochs = kernel.follow(
-        alphas, ahead, float(start.value), *goals, tuning.MOST_EPOCHS_FOLLOWED
-    )
+    follower = PathFollower(kernel, *goals, tuning.MOST_EPOCHS_FOLLOWED)
+    coefs, shifts, epochs = follower.follow(alphas, ahead, float(start.value))
     return Guesses(coefs, start.intercept + shifts, epochs.tolist())
 
 
@@ -75,7 +75,7 @@ def _follow_model(
     """By minimising the quadratic model at the start, which is the loss, under each penalty."""
     hessian = start.fast_hessian(columns, run.workspace, fresh=False)
     w = start.coefficients(columns)
-    change = run.last_change(start, columns)[0]
+    change = run.trend.last_change(start, columns)[0]
     gradient = start.gradient(columns)
     loss = start.value
     stats = InnerSolverStats()

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spl1._datafits.separable import SeparableDatafit, SeparableState
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import lookup, union
 from spl1._problem.glm import GLMPoint
 from spl1._problem.problem import KKTCheck
 from spl1._problem.smooth import Point
-from spl1._runtime import routes
 from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._base import Run

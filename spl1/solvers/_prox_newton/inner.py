@@ -14,9 +14,9 @@ import numpy as np
 
 from spl1._hessians.base import DenseHessian
 from spl1._kernels.descent.dense_descent import ActiveSet, GramDescent
+from spl1._kernels.runtime import routes
 from spl1._penalties.base import Penalty
 from spl1._problem.newton_step import newton_direction
-from spl1._runtime import routes
 from spl1._runtime.threads import serial_blas
 from spl1._runtime.typing import Columns, Vector
 from spl1.solvers._prox_newton import tuning

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spl1._kernels.runtime import routes
 from spl1._problem.problem import KKTCheck
 from spl1._problem.smooth import SMALL_CHANGE, Point
-from spl1._runtime import routes
 from spl1._runtime.scalars import every, magnitude, some, where
 from spl1._runtime.typing import Conditions, PerOutput, PerTarget, Vector
 from spl1.solvers._prox_newton import tuning

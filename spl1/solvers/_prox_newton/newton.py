@@ -8,13 +8,13 @@ import numpy as np
 
 from spl1._datafits.hessians import TargetsHessian
 from spl1._hessians.base import Hessian
+from spl1._kernels.runtime import routes
 from spl1._penalties.base import Penalty
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._penalties.targets import ONE_TARGET
 from spl1._problem.duality_gap import Certificate, certify
 from spl1._problem.problem import KKTCheck, Problem
 from spl1._problem.smooth import LossDual, Point
-from spl1._runtime import routes
 from spl1._runtime.typing import Columns, Conditions, PerOutput, Vector
 from spl1.solvers._base import Run
 from spl1.solvers._prox_newton import tuning
@@ -86,6 +86,8 @@ class Newton:
         aim = Aim(tuning.LOOSE_FORCING)
         if complete:
             aim = aim_of_step(problem, working, point.value, certificate, self.previous, run.tol)
+        if not routes.taken("loose_forcing"):
+            aim = aim._replace(forcing=tuning.TIGHTEST_FORCING)
         aim = aim._replace(gap=aim.gap * tuning.GAP_CUT**-self.misses)
         self.aimed_at_gap = False
         self.previous = certificate
@@ -97,10 +99,10 @@ class Newton:
 
     def _model(self, point: Point, working: KKTCheck, first: bool) -> QuadraticModel:
         problem, run = self.problem, self.run
-        stride = run.stride_to(problem.penalty.alpha, problem.smooth.quadratic)
+        stride = run.trend.stride_to(problem.penalty.alpha, problem.smooth.quadratic)
         guess = None
         if first and stride and not self.careful:
-            change = run.last_change(point, working.columns)[0]
+            change = run.trend.last_change(point, working.columns)[0]
             guess = working.penalty.extrapolated(working.w, change, stride)
         slow = routes.taken("float64_hessian", self.taken >= tuning.STEPS_IN_FLOAT32)
         if slow and len(working.columns) <= tuning.MOST_IN_FLOAT64:

@@ -33,12 +33,12 @@ from itertools import islice
 
 import numpy as np
 
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import places
 from spl1._penalties.base import Penalty
 from spl1._problem.duality_gap import certify
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Point
-from spl1._runtime import routes
 from spl1._runtime.typing import Columns
 from spl1.solvers._base import FEATURES, Guesses, Run, Solver, Step
 from spl1.solvers._prox_newton import tuning
@@ -47,6 +47,7 @@ from spl1.solvers._prox_newton.follow import follow_path
 from spl1.solvers._prox_newton.line_search import line_search
 from spl1.solvers._prox_newton.newton import Newton
 from spl1.solvers._prox_newton.working_set import within_reach, working_set
+from spl1.solvers._trend import Trend
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +88,9 @@ def _steps(problem: Problem, start: Point, run: Run, counts: Counter[str]) -> It
             certificate = certify(problem, point)
             unfinished = run.unfinished(certificate.errors, point is start)
             fewest = method.fewest_entering
-            if len(point.support) > tuning.NEARLY_ALL * last_size > 0:
+            if len(point.support) > tuning.NEARLY_ALL * last_size > 0 and routes.taken(
+                "fast_growth"
+            ):
                 fewest = tuning.GROWTH_IF_ALL_STAY * last_size // np.size(unfinished)
             working, complete = working_set(problem, problem.kkt_check(point), unfinished, fewest)
             last_size = 0 if complete else len(working.columns)
@@ -112,7 +115,7 @@ def _continued(
     """
     point = start
     least = certify(problem, start).objective
-    rough = replace(run, tol=tuning.CONTINUATION_TOL, on_path=True, solved=[])
+    rough = replace(run, tol=tuning.CONTINUATION_TOL, on_path=True, trend=Trend())
     for alpha in _continuation(problem, start):
         counts["continuation_stages"] += 1
         easier = problem.at(alpha)

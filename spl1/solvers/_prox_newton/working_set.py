@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import linalg
 
+from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import lookup, places, union
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import NEARLY, KKTCheck, Problem
 from spl1._problem.smooth import Point
-from spl1._runtime import routes
 from spl1._runtime.scalars import every
 from spl1._runtime.typing import Conditions
 from spl1.solvers._prox_newton import tuning

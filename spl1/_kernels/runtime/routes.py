@@ -24,19 +24,30 @@ Route = Literal[
     "repair",
     # The default solver's steps
     "continuation",
+    "fast_growth",
     "coordinate_newton",
     "within_reach",
     "expansion",
     "doubling",
     # Its models
+    "column_cache",
+    "reweighting",
     "dense_hessian",
     "float64_hessian",
     "merged_copies",
     "secant",
     "damping",
     # Its descent on a model
+    "loose_forcing",
     "face_newton",
     "momentum",
+    "random_order",
+    "greedy_passes",
+    # Threads, and the cache
+    "row_blocks",
+    "waves",
+    "ranges",
+    "time_sharing",
 ]
 ROUTES: tuple[Route, ...] = get_args(Route)
 
