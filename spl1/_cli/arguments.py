@@ -224,9 +224,7 @@ def _loss_choices() -> str:
 def _loss(text: str) -> str:
     text = DEFAULT_PARAMETERS.get(text, text)
     name, colon, _ = text.partition(":")
-    if not any(
-        choice.partition(":")[:2] == (name, colon) for choice in _loss_choices().split(", ")
-    ):
+    if name not in (PARAMETRISED if colon else NAMED):
         raise argparse.ArgumentTypeError(
             f"invalid choice: {text!r} (choose from {_loss_choices()})"
         )
