@@ -3,7 +3,7 @@
 import re
 from argparse import Namespace
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,14 +19,10 @@ CODE = re.compile(r"-?(0|[1-9]\d*)(\.0)?")
 MOST_NAMED = 8  # columns of each kind, in the report
 
 
-class TrainingTable(NamedTuple):
-    X: sp.csr_array
-    y: NDArray[Any]
-    weights: NDArray[Any] | None
-    encoder: Any
-
-
-def training_table(options: Namespace) -> TrainingTable:
+def training_table(
+    options: Namespace,
+) -> tuple[sp.csr_array, NDArray[Any], NDArray[Any] | None, Any]:
+    """X, y, the rows' weights, and the encoder that made X."""
     roles = [options.target, options.event, options.start, options.stratum, options.weight]
     others = [name for name in roles if name is not None] + options.ignore
     strings = options.text + options.categorical
@@ -52,7 +48,7 @@ def training_table(options: Namespace) -> TrainingTable:
             table.column_names.index(name), name, table[name].dictionary_encode()
         )
     encoder = spl1.Encoder(options.text or None, options.ngrams or 1, options.interactions or 1)
-    return TrainingTable(encoder.fit_transform(table), y, weights, encoder)
+    return encoder.fit_transform(table), y, weights, encoder
 
 
 def new_table(options: Namespace, encoding: Encoding, text_labels: bool) -> tuple[Any, Any]:

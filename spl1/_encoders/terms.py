@@ -4,7 +4,6 @@ Each distinct string is handled once. All that is done for each word of the text
 """
 
 import unicodedata
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,14 +28,8 @@ SORTED_AT_ONCE = 2048  # terms, which stay in the nearest cache
 Integers = NDArray[np.integer]
 
 
-class Counts(NamedTuple):
-    """How often each document has each term: the sorted words, then the sorted pairs, and so on."""
-
-    terms: list[str]
-    table: sp.csr_array
-
-
-def count_terms(documents: list[str], ngrams: int) -> Counts:
+def count_terms(documents: list[str], ngrams: int) -> tuple[list[str], sp.csr_array]:
+    """The terms, and how often each document has each: sorted words, sorted pairs, and so on."""
     words, word_at, row_at = _words(documents)
     space = pa.scalar(" ", pa.large_string())
     names = words
@@ -54,7 +47,7 @@ def count_terms(documents: list[str], ngrams: int) -> Counts:
         names = pc.binary_join_element_wise(names.take(shorter), words.take(last), space)
         terms += names.to_pylist()
         tables.append(_tabulated(row_at[ends], term_at, (len(documents), len(names))))
-    return Counts(terms, sp.hstack(tables, format="csr"))
+    return terms, sp.hstack(tables, format="csr")
 
 
 def _words(documents: list[str]) -> tuple[pa.Array, Integers, Integers]:
