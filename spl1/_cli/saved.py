@@ -182,17 +182,12 @@ def _new_data(options: Namespace, model_base: int | None, model: Model) -> Datas
 def _check_base(name: str, data: Dataset, model_base: int | None) -> None:
     """Look for signs that the file counts its columns otherwise than the training file did."""
     width = data.X.shape[1]
-    if (
-        model_base is None
-        and data.smallest > 0
-        and 0 < data.largest < width
-        and not data.has_header
-    ):
-        raise ValueError(
-            f"the model does not record the index of its first column, and {name} fits either: "
-            "give --base 0 or --base 1, or pass base to spl1.save"
-        )
     if model_base is None:
+        if data.smallest > 0 and 0 < data.largest < width and not data.has_header:
+            raise ValueError(
+                f"the model does not record the index of its first column, and {name} fits either: "
+                "give --base 0 or --base 1, or pass base to spl1.save"
+            )
         note = f"{data.base}, a guess: the model does not record one (see --base)"
         say("base", note, sys.stderr)
     elif model_base == 1 and data.smallest == 0:

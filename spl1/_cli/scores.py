@@ -37,7 +37,7 @@ def squared_error(y: NDArray[Any], predictions: NDArray[Any]) -> str:
 def precision(Y: sp.csr_array, best: NDArray[Any]) -> str:
     """The share of each row's k best labels that it has, in the mean over all rows."""
     true = Y.tocoo()
-    hits = (best[true.row, : max(RANKS)] == true.col[:, None]).sum(axis=0).cumsum()
+    hits = (best[true.row] == true.col[:, None]).sum(axis=0).cumsum()
     shares = [f"at {k} {hits[k - 1] / (k * len(best)):.2%}" for k in RANKS if k <= len(hits)]
     return "precision " + ", ".join(shares)
 

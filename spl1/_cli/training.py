@@ -110,7 +110,8 @@ def _one_label(
 def _many_labels(options: Namespace, Y: sp.csr_array, declared: bool) -> tuple[Any, Family, str]:
     """The same for a multi-label file, whose first line may have `declared` its labels."""
     loss = options.loss or "logistic"
-    if not named_family(loss).labelled or named_family(loss).output_per_class:
+    family = named_family(loss)
+    if not family.labelled or family.output_per_class:
         raise ValueError(
             f"{options.data} is multi-label, but the {loss} loss needs one label a row"
         )
@@ -119,7 +120,7 @@ def _many_labels(options: Namespace, Y: sp.csr_array, declared: bool) -> tuple[A
     if not declared:
         check_no_stray_label(Y)
     each = f"{Y.shape[1]:,} labels, of which a row has {Y.nnz / Y.shape[0]:.3g} on average"
-    return Y, named_family(loss), f"{loss}, for each of {each}"
+    return Y, family, f"{loss}, for each of {each}"
 
 
 def _guess_loss(labels: NDArray[Any], whole: bool, rows: int) -> tuple[str, str]:
