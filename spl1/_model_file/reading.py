@@ -24,19 +24,20 @@ def build(document: Document) -> Any:
     found = [_summary(fit, is_vector) for fit in fits]
     table = _table([row for fit in fits for row in fit["rows"]], document["width"])
     sparse = document["sparse_coef"]
+    shared = _shared(document, encoding)
     if kind == "Path":
         models = {name: [each[name] for each in found] for name in found[0]}
         coefs = sp.csr_array(table.reshape(len(fits), outputs * document["width"]))
         shape = (document["width"],) if is_vector else (outputs, document["width"])
-        return Path(models, _shared(document, encoding), coefs, shape, sparse)
+        return Path(models, shared, coefs, shape, sparse)
     coef = table if sparse else as_dense(table)[0 if is_vector else slice(None)]
+    fit = Fit(coef=coef, **found[0], **shared)
     if kind == "Fit":
-        return Fit(coef=coef, **found[0], **_shared(document, encoding))
+        return fit
     if "pipeline" not in document:
-        return _estimator(document, found[0] | {"coef": coef}, encoding)
+        return _estimator(document, fit, encoding)
     assert encoding is not None
-    estimator = _estimator(document, found[0] | {"coef": coef}, None)
-    return _pipeline(document["pipeline"], encoding, estimator)
+    return _pipeline(document["pipeline"], encoding, _estimator(document, fit, None))
 
 
 def _table(rows: list[Document], width: int) -> sp.csr_array:
@@ -78,16 +79,15 @@ def _labels(labels: list[Any] | None) -> NDArray[Any] | None:
     return np.array(labels, None if plain else object)
 
 
-def _estimator(document: Document, found: Document, encoding: Encoding | None) -> Any:
+def _estimator(document: Document, fit: Fit, encoding: Encoding | None) -> Any:
     from spl1 import _estimators
 
-    shared = _shared(document, encoding)
     estimator = _with_settings(getattr(_estimators, document["model"])(), document["settings"])
-    estimator.loss = shared["loss"]
+    estimator.loss = fit.loss
     names = document["feature_names"]
-    fitted = {attribute: found[name] for name, attribute in ATTRIBUTES.items()} | {
+    fitted = {attribute: getattr(fit, name) for name, attribute in ATTRIBUTES.items()} | {
         "n_features_in_": document["width"],
-        "classes_": shared["classes"],
+        "classes_": fit.classes,
         "l1_ratio_": document["l1_ratio"],
         "gamma_": document.get("gamma", 1.0) if hasattr(estimator, "relax") else None,
         "feature_names_in_": None if names is None else np.array(names, object),
@@ -104,7 +104,7 @@ def _estimator(document: Document, found: Document, encoding: Encoding | None) -
             fitted["classes_"] = np.arange(len(document["rows"]))
             fitted["_label_table"] = "sparse" if document["sparse_labels"] else "dense"
     vars(estimator).update({name: value for name, value in fitted.items() if value is not None})
-    estimator._adopt_names(encoding, shared["_target_names"])
+    estimator._adopt_names(encoding, fit._target_names)
     estimator._model  # noqa: B018 (it checks the threshold and min_labels)
     return estimator
 
