@@ -235,16 +235,6 @@ class Shard(Matrix):
 
         return reduce(Moments.merge, (of_block(*each) for each in self))
 
-    def row(self, number: int, columns: Columns) -> Vector:
-        """X[number, columns]"""
-        block, rows = next(each for each in self if number < each[1].stop)
-        line = block.source[[number - rows.start]]
-        line = line.toarray() if block.matrix.sparse else line
-        at, own = block.find(columns)
-        values = np.zeros(len(columns))
-        values[at] = line[0, own]
-        return values
-
     def copy_of(self, columns: Columns) -> Chunk:
         """X[:, columns], for rising columns."""
         parts = []

@@ -127,7 +127,9 @@ def _explicit_centre(shard: Shard, curvatures: Vector, columns: Columns, means: 
 
     In such a column, the row of most curvature has an entry close to the mean.
     """
-    row = shard.row(int(curvatures.argmax()), columns)
+    unit = np.zeros(len(curvatures))
+    unit[curvatures.argmax()] = 1
+    row = shard.rmatvec(unit, columns)  # it skips the rows of the zeros
     return np.where(np.abs(row - means) < 0.01 * np.abs(means), means, 0)
 
 
