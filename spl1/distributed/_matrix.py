@@ -114,14 +114,12 @@ class DistributedMatrix:
 
     def predictions(self, values: Vector, columns: Columns, outputs: int, rows: Columns) -> Vector:
         """The table X[rows] @ w of so many outputs, for rising rows. None of X is copied."""
+        if not len(columns):
+            return np.zeros((outputs, len(rows)))
         own = self.dealt(within_blocks(rows, self.spans))
-        at = self.dealt([np.arange(*rows.searchsorted(span)) for span in self.spans])
-        table = np.zeros((outputs, len(rows)))
-        if len(columns):
-            arguments = self.holding(columns), self.shapes, values, columns, outputs, own
-            found = self.shards.ask(operator.add, predict_rows, *arguments)
-            table[:, np.concatenate([each for mine in at for each in mine])] = np.hstack(found)
-        return table
+        arguments = self.holding(columns), self.shapes, values, columns, outputs, own
+        of_blocks = self.shards.ask(operator.add, predict_rows, *arguments)
+        return np.hstack([of_blocks[k] for k in np.concatenate(self.members).argsort()])
 
 
 def _sizes(client: Client, chunks: list[Future], heights: tuple[int, ...]) -> dict[int, int]:
@@ -180,4 +178,4 @@ def predict_rows(
 ) -> list[Vector]:
     shard = Shard(blocks, shape)
     table = KroneckerEye(MatrixView(shard), outputs).matvec(values, columns)
-    return [table[:, rows][:, own] for (_, rows), own in zip(shard, chosen, strict=True)]
+    return [table[:, rows].take(own, axis=1) for (_, rows), own in zip(shard, chosen, strict=True)]
