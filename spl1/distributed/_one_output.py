@@ -22,8 +22,7 @@ from spl1.distributed._datafit import DistributedDatafit, RawGrad, State
 from spl1.distributed._gram import Gram, most_columns
 from spl1.distributed._matrix import LONGEST_REQUEST
 from spl1.distributed._rounds import WorkerValue
-from spl1.distributed._rows import DistributedRows
-from spl1.distributed._tasks import Image, Model, Report
+from spl1.distributed._tasks import Image, Report
 
 # Beyond this many columns, a sample of the rows is preferred to a Gram matrix. At this size each
 # worker sends 34 MB of one, and the client holds 200 MB.
@@ -39,13 +38,9 @@ RARE = 0.2
 
 
 class OneOutputDatafit(DistributedDatafit):
-    def __init__(
-        self, rows: DistributedRows, model: Model, encoded: WorkerValue, fit_intercept: bool
-    ) -> None:
-        super().__init__(rows, model, encoded, fit_intercept)
-        self._watched = NO_COLUMNS
-        self._mean_squares = NO_VALUES  # of the watched columns, if the loss is self-concordant
-        self._reference: WorkerValue | None = None  # each report says how far it is from this z
+    _watched: Columns = NO_COLUMNS
+    _mean_squares: Vector = NO_VALUES  # of the watched columns, if the loss is self-concordant
+    _reference: WorkerValue | None = None  # each report says how far it is from this z
 
     def curvature_dot(self, state: State, change: Image) -> PerOutput:
         if (products := self._products(state, change.columns)) is None:

@@ -189,7 +189,7 @@ def _add_merges(graph: dict[Key, Task], merge: Merge[T], keys: list[Key], most: 
         groups = [keys[k : k + FAN_IN] for k in range(0, len(keys), FAN_IN)]
         keys = [(name, k) for k in range(len(groups))]
         for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
+            graph[key] = Task(key, reduce, merge, List(*map(TaskRef, group)))
     return keys
 
 
@@ -197,7 +197,3 @@ def _run(function: Callable[..., T], siblings: int, *arguments: object) -> T:
     """The shards of a worker run side by side, and divide its threads."""
     with with_threads(max(1, get_worker().state.nthreads // siblings)), share_of_cores():
         return function(*arguments)
-
-
-def _merge_all(merge: Merge[T], *answers: T) -> T:
-    return reduce(merge, answers)
