@@ -15,7 +15,7 @@ from spl1._datafits.loss_base import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
 from spl1._families import Family
-from spl1._families.registry import estimators_family, family_of, gives_probabilities
+from spl1._families.registry import check_estimators_loss, family_of, known_family
 from spl1._lazy import collected
 from spl1._model import Model
 from spl1._results import Fit
@@ -57,7 +57,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return self._apply(Model.decision_function, X, offset)
 
     def _gives_probabilities(self) -> bool:
-        return gives_probabilities(self.loss)
+        family = known_family(self.loss)
+        return family is None or family.gives_probabilities
 
     def predict(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
         """Return each row's most probable class, or its labels that are above `threshold`.
@@ -174,7 +175,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return LinearEstimator._warm_coef(earlier, task)
 
     def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
-        estimators_family(self.loss, labelled=True)
+        check_estimators_loss(self.loss, labelled=True)
         against_rest = (
             check.checked_choice("multi_class", self.multi_class, ("auto", "ovr")) == "ovr"
         )

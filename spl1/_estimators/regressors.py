@@ -13,7 +13,7 @@ from spl1._datafits.cox import Cox
 from spl1._datafits.loss_base import Loss
 from spl1._estimators.base import LinearEstimator, OneAlpha
 from spl1._estimators.cross_validation import CrossValidated
-from spl1._families.registry import estimators_family, family_of, is_positive_only
+from spl1._families.registry import check_estimators_loss, family_of, known_family
 from spl1._lazy import collected
 from spl1._matrix.wide import as_sparse
 from spl1._model import Model
@@ -130,12 +130,13 @@ class Regressor(RegressorMixin, LinearEstimator):
             self._baseline = task.family.baseline_hazard(task.rows, z + self.intercept_)._asdict()
 
     def _task(self, X: Any, y: Any, options: dict[str, Any], **kind: Any) -> Task:
-        estimators_family(self.loss, labelled=False)
+        check_estimators_loss(self.loss, labelled=False)
         return super()._task(X, y, options, **kind)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = is_positive_only(self.loss)
+        family = known_family(self.loss)
+        tags.target_tags.positive_only = family is not None and family.positive_only
         # Counts may have many targets too, but scikit-learn checks this tag with negative ones.
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags

@@ -45,12 +45,13 @@ _OTHER_NAMES = {
 
 def family_of(loss: object) -> Family:
     """The family that a caller's `loss=` stands for."""
-    if (family := _known_family(loss)) is None:
+    if (family := known_family(loss)) is None:
         raise unknown_loss(loss, NAMED, "a Loss object")
     return family
 
 
-def _known_family(loss: object) -> Family | None:
+def known_family(loss: object) -> Family | None:
+    """The same or None, for an estimator's setting, which nothing may refuse before `fit`."""
     if isinstance(loss, str):
         return NAMED.get(loss)
     if isinstance(loss, Cox):
@@ -67,28 +68,15 @@ def built_in(name: str, parameter: object = None) -> Family:
     return family_of(name)
 
 
-def estimators_family(loss: object, labelled: bool) -> Family:
-    """The same for a classifier or a regressor. A classifier chooses the multinomial itself."""
+def check_estimators_loss(loss: object, labelled: bool) -> None:
+    """That of a classifier or a regressor. A classifier chooses the multinomial itself."""
 
     def suits(family: Family | None) -> bool:
         return family is not None and family.labelled == labelled and not family.output_per_class
 
-    if not suits(_known_family(loss)):
+    if not suits(known_family(loss)):
         names = [name for name, family in NAMED.items() if suits(family)]
         raise unknown_loss(loss, names, "a binary Loss" if labelled else "a non-binary Loss")
-    return family_of(loss)
-
-
-def gives_probabilities(loss: object) -> bool:
-    """For an estimator's setting, which nothing may refuse before `fit`."""
-    family = _known_family(loss)
-    return family is None or family.gives_probabilities
-
-
-def is_positive_only(loss: object) -> bool:
-    """Likewise."""
-    family = _known_family(loss)
-    return family is not None and family.positive_only
 
 
 def unknown_loss(loss: object, names: Iterable[str], objects: str) -> ValueError:
