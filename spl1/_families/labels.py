@@ -34,6 +34,8 @@ class Labelled(Rowwise):
     labelled = True
 
     def checked_rows(self, y: Any, sample_weight: Any, offset: Any, count: int) -> Rows:
+        if offset is not None and not self.output_per_class:  # else its shape needs the classes
+            offset = check.checked_offset(offset, (count,))
         weights = checked_row_weights(sample_weight, count)
         return Rows(check.checked_labels("y", y, count, "rows of X"), weights, offset)
 
@@ -70,7 +72,6 @@ class Binary(Labelled, Separable):
         return type(self.loss).mean is not Loss.mean
 
     def checked_rows(self, y: Any, sample_weight: Any, offset: Any, count: int) -> Rows:
-        offset = None if offset is None else check.checked_offset(offset, (count,))
         rows = super().checked_rows(y, sample_weight, offset, count)
         if rows.weights.any():
             check_values(self.loss, rows.y)
@@ -115,9 +116,6 @@ class OneAgainstRest(Binary):
 
     output_per_class = True
 
-    def checked_rows(self, y: Any, sample_weight: Any, offset: Any, count: int) -> Rows:
-        return super().checked_rows(y, sample_weight, None, count)._replace(offset=offset)
-
     def probabilities(self, z: Vector) -> Vector:
         each = np.maximum(self.mean(z), TINY)
         each[z <= -CERTAIN] = 0  # even where the other classes' chances underflow
@@ -134,10 +132,7 @@ class Multinomial(Labelled):
     """One model of all classes, whose probabilities are the softmax of their outputs."""
 
     output_per_class = True
-
-    @property
-    def gives_probabilities(self) -> bool:
-        return True
+    gives_probabilities = True
 
     def for_two_classes(self) -> Binary:
         return Binary("logistic", "logistic", LOSSES["logistic"])

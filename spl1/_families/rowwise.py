@@ -47,9 +47,8 @@ class Rowwise(Family):
         rows = self.encoded(rows, summary)
         outputs = self.outputs(summary)
         view = viewer(X.by_columns() if outputs else X, rows.weights)
-        return self.block_datafit(
-            view, rows, outputs, fit_intercept, separate=False
-        ), summary.classes
+        datafit = self.block_datafit(view, rows, outputs, fit_intercept, separate=False)
+        return datafit, summary.classes
 
     def by_blocks(self) -> "Rowwise":
         return self
