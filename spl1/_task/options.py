@@ -38,8 +38,22 @@ class ObjectiveOptions:
             object.__setattr__(self, name, check.checked_flag(name, getattr(self, name)))
 
     def in_order_of(self, columns: frames.Labels) -> "ObjectiveOptions":
-        """The options with each pandas Series in the order of these columns of X."""
-        return replace(self, **frames.options_by_position(vars(self), columns))
+        """The options with each pandas Series in the order of these columns of X.
+
+        With groups, the weights are put in the order of the sorted group labels.
+        """
+        groups = frames.by_position("groups", self.groups, columns)
+        weights = self.penalty_weights
+        if groups is None:
+            weights = frames.by_position("penalty_weights", weights, columns)
+        elif frames.is_pandas(weights, "Series", "DataFrame"):
+            labels = check.checked_labels("groups", groups, np.size(groups), "columns of X")
+            names = tuple(np.unique(labels).tolist())
+            weights = frames.by_position("penalty_weights", weights, names, "group")
+        bounds = self.bounds
+        if isinstance(bounds, tuple | list):
+            bounds = tuple(frames.by_position("bounds", side, columns) for side in bounds)
+        return replace(self, groups=groups, penalty_weights=weights, bounds=bounds)
 
     def for_levels(self, sources: Columns, columns: int) -> "ObjectiveOptions":
         """The options of a frame's columns, repeated for the encoded ones of these `sources`."""

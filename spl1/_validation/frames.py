@@ -3,7 +3,7 @@
 import reprlib
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import permutations
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spl1._runtime.warnings import warn
-from spl1._validation.arguments import checked_labels, is_dask, is_dask_frame
+from spl1._validation.arguments import is_dask, is_dask_frame
 
 Labels = tuple[Any, ...] | None
 
@@ -180,24 +180,6 @@ def _in_another_order(name: str, other: str) -> str:
 
 def without_index(values: Any) -> Any:
     return values.to_numpy() if is_pandas(values, "Series", "DataFrame") else values
-
-
-def options_by_position(options: Mapping[str, Any], columns: Labels) -> dict[str, Any]:
-    """`groups`, `penalty_weights` and `bounds`, with each Series put in the order of the columns.
-
-    With groups, the weights are put in the order of the sorted group labels.
-    """
-    groups = by_position("groups", options.get("groups"), columns)
-    weights = options.get("penalty_weights")
-    if groups is None:
-        weights = by_position("penalty_weights", weights, columns)
-    elif is_pandas(weights, "Series", "DataFrame"):
-        labels = np.unique(checked_labels("groups", groups, np.size(groups), "columns of X"))
-        weights = by_position("penalty_weights", weights, tuple(labels.tolist()), "group")
-    bounds = options.get("bounds")
-    if isinstance(bounds, tuple | list):
-        bounds = tuple(by_position("bounds", side, columns) for side in bounds)
-    return {"groups": groups, "penalty_weights": weights, "bounds": bounds}
 
 
 def by_position(name: str, values: Any, labels: Labels, what: str = "column") -> Any:
