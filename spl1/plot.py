@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from spl1._results import Fit, Path, Record
 from spl1._runtime.typing import EPSILON, Columns, Vector
 from spl1._select.scores import mean_and_error
-from spl1._validation.arguments import checked_count
+from spl1._validation.arguments import checked_choice, checked_count
 
 try:
     from matplotlib import pyplot, ticker
@@ -164,8 +164,7 @@ def convergence(
     -------
     matplotlib.axes.Axes
     """
-    if y not in _MEASURES:
-        raise ValueError(f"y must be 'gap' or 'error', not {y!r}")
+    checked_choice("y", y, _MEASURES)
     if optimum is None:
         optimum = min((fit.objective for fit in fits.values()), default=0.0)
     elif not np.isfinite(optimum):

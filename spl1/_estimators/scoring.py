@@ -20,6 +20,7 @@ from sklearn.metrics import (
 )
 from sklearn.utils import _safe_indexing
 
+from spl1._datafits.targets import checked_row_weights
 from spl1._families import family_of
 from spl1._lazy import collected
 from spl1._results import Path
@@ -27,7 +28,7 @@ from spl1._runtime.typing import Columns, Vector
 from spl1._runtime.warnings import warn
 from spl1._select.held_out import learnt_targets
 from spl1._task import Task
-from spl1._validation.arguments import checked_choice, checked_weights
+from spl1._validation.arguments import checked_choice
 
 
 def scorer_for(estimator: Any) -> Any:
@@ -110,7 +111,7 @@ class ScorerCollector:
             for name, values in self.metadata.items()
         }
         if (given := metadata.pop("sample_weight", None)) is not None:
-            weights = checked_weights("sample_weight", given, len(held_out), "rows of X")
+            weights = checked_row_weights(given, len(held_out))
             if _takes_weights(self.scorer, metric):
                 metadata["sample_weight"] = weights
             elif np.ptp(weights):
