@@ -31,10 +31,7 @@ class _Open:
 
 
 class Batch:
-    """The problem of the `chosen` outputs. Each call of `solutions` goes on from the last one.
-
-    That of one target stays open in between. Those of many are open only while they are solved.
-    """
+    """The problem of the `chosen` outputs. Each call of `solutions` goes on from the last one."""
 
     def __init__(self, chosen: Columns) -> None:
         self.chosen = chosen
@@ -51,7 +48,7 @@ class Batch:
     def solutions(
         self, outputs: Outputs, alphas: Sequence[float], init: Coefficients | None, driver: Driver
     ) -> Iterator[Solution]:
-        """That of each alpha in turn.
+        """That of each alpha in turn. The batch is left open.
 
         `init` has the coefficients of all outputs, and matters only before the first alpha.
         """
@@ -76,9 +73,6 @@ class Batch:
                 self.trend = Trend()
                 path = self._path(state, alphas[done:], init, driver)
                 solution = next(path)
-            if done == len(alphas) - 1 and not outputs.one_target:
-                del path, state
-                self.close()
             yield solution
 
     def close(self) -> None:

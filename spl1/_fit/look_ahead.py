@@ -34,6 +34,7 @@ from spl1._problem.glm import GLMObjective
 from spl1._problem.problem import Problem
 from spl1._problem.smooth import Iterate, Point
 from spl1._results import Record
+from spl1._runtime.scalars import total
 from spl1._runtime.typing import Columns
 from spl1.solvers._base import Step
 from spl1.solvers._trend import Trend
@@ -72,7 +73,7 @@ class LookAhead:
     ----------
     small : whether X is, so that the guesses are checked as one batch.
     horizon : how many alphas to try next.
-    failed : the counts of a guess that has, so that the next alpha needs ordinary steps.
+    failed : the counts of the next alpha's guess, if that has failed. It then gets ordinary steps.
     """
 
     def __init__(self, setup: Setup, driver: Driver) -> None:
@@ -83,7 +84,8 @@ class LookAhead:
         self.small = not smooth.batches_gradients and _is_small(setup.problem)
         self.longest = MOST_GRADIENTS if smooth.batches_gradients else 0
         if self.small:
-            self.longest = MOST_TABLE_ENTRIES // max(smooth.size, smooth.n_rows)
+            assert isinstance(smooth, GLMObjective)
+            self.longest = MOST_TABLE_ENTRIES // max(smooth.datafit.shape)
         wanted = driver.solver._looks_ahead and driver.takes_shortcuts
         self.horizon = self.longest if wanted and setup.problem.columns is None else 0
 
@@ -124,7 +126,7 @@ class LookAhead:
         null_deviance = smooth.deviance(smooth.null.value)
         last_nonzeros = len(start.support)
         last_loss = float(start.value)
-        last_penalty = setup.problem.objective(start) - last_loss  # at alpha = 1
+        last_penalty = total(setup.problem.penalty.on(start.support).value(start.values))  # at 1
         tags = setup.tags
         solutions = []
         for alpha, (own, loss, certificate, counts, point) in zip(alphas, guesses, strict=False):

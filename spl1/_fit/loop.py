@@ -25,12 +25,15 @@ from spl1._validation import frames
 from spl1.solvers._base import Run, Solver
 from spl1.solvers._registry import choose_solver
 
-# Batches that go down a path in step all stay open, up to this many targets times rows.
-MOST_OPEN_ENTRIES = 2**23
+# Batches that go down a path in step all stay open, if that takes no more than so many bytes.
+MOST_OPEN_BYTES = 2**28
 
 
 class Workers(NamedTuple):
-    """How many batches of targets to fit at once, and what runs them. None is one for each core."""
+    """How many batches of targets to fit at once, and what runs them. None is one for each core.
+
+    Batches that go down a path in step keep their state in this process, so threads run those.
+    """
 
     number: int | None = None
     map: Callable[..., list[Any]] = thread_map
@@ -195,6 +198,8 @@ def _solve_batch(
     """The batch is returned too, for a worker in another process."""
     batch, driver = job
     found = _until_ended(batch.solutions(outputs, alphas, start, driver), controls, driver.run)
+    if not outputs.one_target:  # only the batches in hand may have tables of rows
+        batch.close()
     count(len(batch.chosen))
     return batch, found
 
@@ -210,18 +215,29 @@ def _in_step(
 
     While all their tables fit in memory at once, each takes just the steps that it would alone.
     """
-    stay_open = len(outputs.varying) * outputs.task.design.shape[0] <= MOST_OPEN_ENTRIES
-    stretches = [alphas] if stay_open else [[alpha] for alpha in alphas]
+    design = outputs.task.design
+    # A target has about five vectors of the rows and one of the columns, and a batch may have a
+    # copy of all of X in float32.
+    vectors = len(outputs.varying) * (5 * design.shape[0] + design.shape[1])
+    stay_open = 8 * vectors + 4 * len(jobs) * design.entries <= MOST_OPEN_BYTES
 
     def path(batch: Batch, driver: Driver) -> Iterator[Solution]:
-        for stretch in stretches:
-            for solution in batch.solutions(outputs, stretch, start, driver):
-                count(len(batch.chosen))
-                yield solution
+        if stay_open:
+            yield from batch.solutions(outputs, alphas, start, driver)
+            return
+        for alpha in alphas:
+            (solution,) = batch.solutions(outputs, [alpha], start, driver)
+            batch.close()
+            yield solution
 
     paths = [path(*job) for job in jobs]
-    for _ in alphas:
-        yield thread_map(next, paths, outputs.workers)
+    try:
+        for _ in alphas:
+            yield thread_map(next, paths, outputs.workers)
+            count(len(outputs.varying))
+    finally:
+        for batch, _ in jobs:
+            batch.close()
 
 
 def _until_ended(solutions: Iterable[Solution], controls: Controls, run: Run) -> list[Solution]:

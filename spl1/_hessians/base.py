@@ -186,8 +186,9 @@ class WeightedHessian(Hessian):
         # A product reads every entry twice and clears the rows. Python adds as much as 10,000 more.
         product = 2 * self.columns.work + len(self.columns.sqrt_weights) / 4 + 10_000
         found = indices.places(self.known.numbers, self.numbers)
-        # The first block's products will serve again. Later ones each need new products anyway.
-        uses = 1 if len(self.known.numbers) else min(max(self.known.uses - FEW_USES, 1), MOST_USES)
+        # The first block's cost is shared with those to come. Each pays for its own columns.
+        is_first = not len(self.known.numbers)
+        uses = min(max(self.known.uses - FEW_USES, 1), MOST_USES) if is_first else 1
         return gram_work(self.columns, found, uses) / product
 
 

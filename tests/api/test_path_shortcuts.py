@@ -1,5 +1,7 @@
 """The shortcuts for small, tall and wide paths."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -185,6 +187,25 @@ def test_a_long_small_path_goes_in_several_batches(loss, monkeypatch):
     assert len({fit.history[-1].seconds for fit in path[:36]}) == 3
     assert len(path) == 38
     assert_certified(path, X, y, 1e-4, loss=loss)
+
+
+def test_rows_of_no_weight_count_in_a_small_paths_tables(monkeypatch):
+    X, y = tall(600, 8)
+    monkeypatch.setattr(look_ahead, "MOST_TABLE_ENTRIES", 600 * 10)
+    path = spl1.path(X, y, 20, min_ratio=0.1, sample_weight=np.arange(600) < 100)
+    assert len({fit.history[-1].seconds for fit in path}) == 2
+
+
+@pytest.mark.parametrize("small", [False, True])
+def test_a_history_starts_from_the_last_objective_in_any_units(small, monkeypatch):
+    X, y = random_data(np.random.default_rng(1), "squared", rows=40, columns=600, density=1)
+    monkeypatch.setattr(look_ahead, "MOST_TABLE_ENTRIES", 600 * 12)
+    with routes.forced(look_ahead=not small):
+        path = spl1.path(X, 1e20 * y, 24, min_ratio=0.3)
+    for last, fit in pairwise(path):
+        before = Reference(X, 1e20 * y, fit.alpha).objective(last.coef, last.intercept)
+        assert fit.history[0].objective <= before * (1 + 1e-9)
+        assert fit.history[0].objective >= fit.objective - fit.gap
 
 
 def test_a_column_that_breaks_the_strong_rule_still_enters():
