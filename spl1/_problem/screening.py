@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spl1._datafits.base import Datafit, RowVector
-from spl1._kernels.matrix.batched import entries_above
-from spl1._kernels.penalties.screening import ScreeningTest
+from spl1._kernels.penalties.screening import ScreeningTest, entries_above
 from spl1._kernels.runtime import routes
 from spl1._kernels.runtime.indices import places
 from spl1._penalties.base import Pooling

@@ -5,7 +5,6 @@ Where each output has columns of its own, `matvec_each` and `rmatvec_each` take 
 output k has columns[cuts[k]:cuts[k + 1]].
 """
 
-from libc.math cimport fabs
 from libc.string cimport memset
 
 from spl1._kernels.matrix.major_axis cimport (
@@ -241,32 +240,3 @@ def rmatvec_each(MajorAxisView X, cuts, const Index[::1] columns, const double[:
     job.cut(accumulates=False)
     job.execute(&job.split)
     return out.base[:job.count]
-
-
-def entries_above(
-    const double[:, ::1] table, const Index[::1] columns, Index width, double level,
-    const double[::1] weights, const Index[::1] kept,
-):
-    """The entries of a table on some of X's `width` columns that exceed level * weights.
-
-    Entry (k, j) is numbered k * width + columns[j], and `weights` may be None for ones. Entries
-    whose numbers are in `kept` are always listed. Returns their rising numbers and their values.
-    """
-    cdef Index[::1] numbers = np.empty(table.size + 1, np.int64)  # only the start is written
-    cdef double[::1] values = np.empty(table.size + 1)
-    cdef Index k, j, number, count = 0, place = 0, n_kept = kept.shape[0]
-    cdef Index next_kept = kept[0] if n_kept else -1
-    cdef bint weighted = weights is not None
-    with nogil:
-        for k in range(table.shape[0]):
-            for j in range(table.shape[1]):
-                number = k * width + columns[j]
-                if number == next_kept:
-                    place += 1
-                    next_kept = kept[place] if place < n_kept else -1
-                elif not fabs(table[k, j]) > (level * weights[number] if weighted else level):
-                    continue
-                numbers[count] = number
-                values[count] = table[k, j]
-                count += 1
-    return numbers.base[:count].copy(), values.base[:count].copy()

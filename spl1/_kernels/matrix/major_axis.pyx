@@ -20,6 +20,8 @@ from spl1._kernels.runtime.arrays import fault_in
 cdef Index LINE_COST = 12
 # A dense entry needs no index and goes through vector instructions.
 cdef double DENSE_COST = 0.3
+# A part gets a sum of its own for so many entries of each index. That is a ninth of their memory.
+cdef double ENTRIES_PER_SUM = 6
 # Shorter dense lines are read one after another, as the hardware cannot prefetch them side by side.
 cdef Index LEAST_STREAM = 1024
 # A line is cut into ranges only if each gets this many entries, to pay for searching for its ends.
@@ -144,7 +146,7 @@ cdef class MajorAxisJob(Job):
             )
         if accumulates:
             # Each part needs a sum of its own: keep those to a small share of the lines' memory.
-            parts = 1 if per_index < 2 else <int> min(parts, max(2, per_index / 16))
+            parts = 1 if per_index < 2 else <int> min(parts, max(2, per_index / ENTRIES_PER_SUM))
         elif parts > 1:
             # Spare parts let a thread that finishes early take more.
             parts = min(4 * parts, MAX_PARTS)

@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, fabs, nextafter, sqrt
 
-from spl1._kernels.runtime.threads cimport Job, parts_for
+from spl1._kernels.runtime.threads cimport Job, Split, parts_for, split_evenly
 
 import numpy as np
 
@@ -412,10 +412,12 @@ cdef class EachGroup(Job):
     cdef compute(self, Index length):
         cdef Index groups = len(self.kernel.radii)
         cdef double work = GROUP_COST * groups + self.count * len(self.kernel.members)
+        cdef Split split
+        split_evenly(&split, groups, parts_for(work), work)
         # Eight more entries keep the threads off each other's cache lines.
-        self.spare = np.zeros((parts_for(work), MOST_VECTORS + 1, self.kernel.largest + 8))
+        self.spare = np.zeros((split.parts, MOST_VECTORS + 1, self.kernel.largest + 8))
         self.out = np.empty(length)
-        self.execute_evenly(groups, work)
+        self.execute(&split)
         return self.out.base
 
     cdef void run(self, int part, Index first, Index last) noexcept nogil:

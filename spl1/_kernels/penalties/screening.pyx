@@ -1,4 +1,4 @@
-"""The loops of `GradientScreen`, which finds the columns with |x_j @ v| > threshold * weights[j].
+"""The loops of _problem/screening.py, which finds the columns with |x_j @ v| > threshold * weights[j].
 
 A candidate's gradient x_j @ v is cached from an earlier v, with a bound on its error. By Hoelder's
 inequality, a change in v adds at most max|change| times the L1 norm of x_j to that error. Only the
@@ -171,3 +171,65 @@ cdef class ScreeningTest(Job):
             listed[end] = k
             end += (t.error_bound[k] == 0) & (room < reach * sqrt(t.norms[k]))
         return end
+
+
+cdef class TableTest(Job):
+    """Each output lists its entries in its own row of `numbers` and `values`."""
+
+    cdef const double[:, ::1] table
+    cdef const Index[::1] columns, kept
+    cdef const Index[::1] first_kept  # for each output, and one more
+    cdef const double[::1] weights
+    cdef Index width
+    cdef double level
+    cdef Index[:, ::1] numbers
+    cdef double[:, ::1] values
+    cdef Index[::1] counts
+
+    cdef void run(self, int part, Index first, Index last) noexcept nogil:
+        cdef Index k
+        for k in range(first, last):
+            self.counts[k] = self.list_output(k)
+
+    cdef Index list_output(self, Index k) noexcept nogil:
+        cdef const double* row = &self.table[k, 0]
+        cdef const double* weights = NULL if self.weights is None else &self.weights[0]
+        cdef Index j, number, count = 0, place = self.first_kept[k], end = self.first_kept[k + 1]
+        cdef Index next_kept = self.kept[place] if place < end else -1, start = k * self.width
+        cdef double level = self.level
+        for j in range(self.columns.shape[0]):
+            number = start + self.columns[j]
+            if number == next_kept:
+                place += 1
+                next_kept = self.kept[place] if place < end else -1
+            elif not fabs(row[j]) > (level * weights[number] if weights else level):
+                continue
+            self.numbers[k, count] = number
+            self.values[k, count] = row[j]
+            count += 1
+        return count
+
+
+def entries_above(table, columns, Index width, double level, weights, kept):
+    """The entries of a table on some of X's `width` columns that exceed level * weights.
+
+    Entry (k, j) is numbered k * width + columns[j], and `weights` may be None for ones. Entries
+    whose numbers are in `kept` are always listed. Returns their rising numbers and their values.
+    """
+    cdef TableTest job = TableTest()
+    cdef Index k, total = 0
+    job.table, job.columns, job.kept, job.weights = table, columns, kept, weights
+    job.width, job.level = width, level
+    job.first_kept = kept.searchsorted(width * np.arange(len(table) + 1))
+    job.numbers = np.empty(table.shape, np.int64)  # only the start of each row is written
+    job.values = np.empty(table.shape)
+    job.counts = np.zeros(len(table), np.int64)
+    if table.size:
+        job.execute_evenly(len(table), table.size)
+    cdef Index[::1] numbers = np.empty(job.counts.base.sum(), np.int64)
+    cdef double[::1] values = np.empty(len(numbers))
+    for k in range(len(table)):
+        numbers[total:total + job.counts[k]] = job.numbers[k, :job.counts[k]]
+        values[total:total + job.counts[k]] = job.values[k, :job.counts[k]]
+        total += job.counts[k]
+    return numbers.base, values.base

@@ -65,7 +65,7 @@ cdef Index row_block_bytes = 1 << 23
 cdef int max_partitions = MAX_PARTS
 cdef int max_num_threads = MAX_PARTS
 cdef int projected_cores = 0
-cdef double projected_saving = 0
+cdef double projected_seconds = 0, projected_saving = 0
 
 # Contention back-off. A parallel region ends with its slowest thread, so if another process takes
 # one of the cores, every region stalls for a time slice. `seconds_saved` sums the regions' CPU time
@@ -118,15 +118,15 @@ def share_affinity(bint is_shared):
 
 
 def project_onto(int cores):
-    """Time serial jobs as if on so many cores, or for zero, stop. Return the seconds saved so far.
+    """Time serial jobs as if on so many cores, or for zero, stop. For benchmarks.
 
-    For benchmarks.
+    Returns the seconds that jobs have taken since the last call, and those that would be saved.
     """
-    global projected_cores, projected_saving
-    saving = projected_saving
+    global projected_cores, projected_seconds, projected_saving
+    totals = projected_seconds, projected_saving
     projected_cores = cores
-    projected_saving = 0
-    return saving
+    projected_seconds = projected_saving = 0
+    return totals
 
 
 def set_threshold(double work):
@@ -225,7 +225,7 @@ cdef class Job:
 
 cdef void run_and_project(Job job, const Split* split, Index chunk, Index chunks) noexcept:
     """Run the parts in turn, and count the time that more cores would have saved."""
-    global projected_saving
+    global projected_seconds, projected_saving
     cdef double seconds, total = 0, longest = 0
     cdef int part, cores = min(projected_cores, parts_for(split.work))
     for part in range(split.parts):
@@ -234,6 +234,7 @@ cdef void run_and_project(Job job, const Split* split, Index chunk, Index chunks
         seconds += omp_get_wtime()
         total += seconds
         longest = max(longest, seconds)
+    projected_seconds += total
     projected_saving += total - max(longest, total / cores)
 
 
