@@ -1,45 +1,27 @@
-"""The one loop down a path of alphas, for one target or many."""
+"""From a task and some alphas to a `Path`, for one target or many."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from spl1._driver.loop import Driver, Solution
 from spl1._fit.batch import Batch
 from spl1._fit.controls import Controls
 from spl1._fit.outputs import Outputs, outputs_of
-from spl1._fit.reporting import observer, target_counter
+from spl1._fit.schedule import THREADS, Workers, solutions_of
 from spl1._fit.setup import LEAST_ALPHA_RATIO, checked_init
 from spl1._fit.solutions import as_path
 from spl1._kernels.runtime import routes
 from spl1._results import Fit, Path
 from spl1._runtime.context import fit_context
 from spl1._runtime.pool import thread_map
-from spl1._runtime.typing import Coefficients, Columns, Vector
+from spl1._runtime.typing import Columns, Vector
 from spl1._task import Task
 from spl1._validation import frames
 from spl1.solvers._base import Run, Solver
 from spl1.solvers._registry import choose_solver
-
-# Batches that go down a path in step all stay open, if that takes no more than so many bytes.
-MOST_OPEN_BYTES = 2**28
-
-
-class Workers(NamedTuple):
-    """How many batches of targets to fit at once, and what runs them. None is one for each core.
-
-    Batches that go down a path in step keep their state in this process, so threads run those.
-    """
-
-    number: int | None = None
-    map: Callable[..., list[Any]] = thread_map
-
-
-THREADS = Workers()
 
 
 class Continuation:
@@ -103,7 +85,7 @@ def fit(
         together = solver._batches_targets and _alike(alphas, task.strengths)
         together = together and routes.taken("batches")
         batches = continuation.batches_of(outputs.layout(together))
-        found = _solutions(outputs, batches, alphas, start, solver, controls, run, workers)
+        found = solutions_of(outputs, batches, alphas, start, solver, controls, run, workers)
     return as_path(
         found,
         alphas if task.strengths is None else [alpha * task.strengths for alpha in alphas],
@@ -149,109 +131,6 @@ def _alpha_maxes(outputs: Outputs, continuation: Continuation, run: Run, togethe
     for batch, top in zip(batches, found, strict=True):
         tops[batch.chosen] = top
     return tops
-
-
-def _solutions(
-    outputs: Outputs,
-    batches: list[Batch],
-    alphas: Sequence[float],
-    start: Coefficients | None,
-    solver: Solver,
-    controls: Controls,
-    run: Run,
-    workers: Workers,
-) -> list[Solution]:
-    seed = None if outputs.one_target else int(run.rng.integers(2**63))
-    runs = [run if seed is None else _reseeded(run, seed, k) for k in range(len(batches))]
-    chosen = [batch.chosen for batch in batches]
-    # If the path may end early, no batch may run ahead of the others.
-    in_step = controls.may_end_path and len(batches) > 1 and len(alphas) > 1
-    by_steps = controls.verbose and outputs.one_target
-    by_targets = controls.verbose and not outputs.one_target
-    with (
-        observer(controls.callback, by_steps, len(alphas)) as observe,
-        target_counter(by_targets, len(outputs.varying) * (len(alphas) if in_step else 1)) as count,
-    ):
-        drivers = [controls.driver(solver, own, observe) for own in runs]
-        jobs = list(zip(batches, drivers, strict=True))
-        rows: Iterable[list[Solution]]
-        if in_step:
-            rows = _in_step(outputs, alphas, start, count, jobs)
-        else:
-            spread = thread_map if outputs.one_target else workers.map
-            solve = partial(_solve_batch, outputs, alphas, start, controls, count)
-            done = spread(solve, jobs, outputs.workers)
-            batches[:] = [batch for batch, _ in done]
-            rows = (parts for _, *parts in zip(alphas, *(own for _, own in done), strict=False))
-        merged = (outputs.merged(a, chosen, parts) for a, parts in zip(alphas, rows, strict=False))
-        return _until_ended(merged, controls, run) if in_step else list(merged)
-
-
-def _solve_batch(
-    outputs: Outputs,
-    alphas: Sequence[float],
-    start: Coefficients | None,
-    controls: Controls,
-    count: Callable[[int], object],
-    job: tuple[Batch, Driver],
-) -> tuple[Batch, list[Solution]]:
-    """The batch is returned too, for a worker in another process."""
-    batch, driver = job
-    found = _until_ended(batch.solutions(outputs, alphas, start, driver), controls, driver.run)
-    if not outputs.one_target:  # only the batches in hand may have tables of rows
-        batch.close()
-    count(len(batch.chosen))
-    return batch, found
-
-
-def _in_step(
-    outputs: Outputs,
-    alphas: Sequence[float],
-    start: Coefficients | None,
-    count: Callable[[int], object],
-    jobs: list[tuple[Batch, Driver]],
-) -> Iterator[list[Solution]]:
-    """All the batches' solutions for each alpha in turn.
-
-    While all their tables fit in memory at once, each takes just the steps that it would alone.
-    """
-    design = outputs.task.design
-    # A target has about five vectors of the rows and one of the columns, and a batch may have a
-    # copy of all of X in float32.
-    vectors = len(outputs.varying) * (5 * design.shape[0] + design.shape[1])
-    stay_open = 8 * vectors + 4 * len(jobs) * design.entries <= MOST_OPEN_BYTES
-
-    def path(batch: Batch, driver: Driver) -> Iterator[Solution]:
-        if stay_open:
-            yield from batch.solutions(outputs, alphas, start, driver)
-            return
-        for alpha in alphas:
-            (solution,) = batch.solutions(outputs, [alpha], start, driver)
-            batch.close()
-            yield solution
-
-    paths = [path(*job) for job in jobs]
-    try:
-        for _ in alphas:
-            yield thread_map(next, paths, outputs.workers)
-            count(len(outputs.varying))
-    finally:
-        for batch, _ in jobs:
-            batch.close()
-
-
-def _until_ended(solutions: Iterable[Solution], controls: Controls, run: Run) -> list[Solution]:
-    """Up to the first at which a limit or the callback ends the path."""
-    found = []
-    for solution in solutions:
-        found.append(solution)
-        if solution.called_off or run.expired() or controls.too_large(solution):
-            break
-    return found
-
-
-def _reseeded(run: Run, seed: int, batch: int) -> Run:
-    return replace(run, rng=np.random.default_rng([seed, batch]))
 
 
 def _solver_for(task: Task, solver: str | Solver) -> Solver:

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from spl1._fit import Controls, Workers, alpha_max, alpha_max_of_each, fit, fit_at
-from spl1._fit.loop import THREADS
 from spl1._fit.reporting import heading
+from spl1._fit.schedule import THREADS
 from spl1._matrix.wide import as_sparse
 from spl1._results import Fit, Path
 from spl1._runtime.typing import Columns, PerOutput, Vector

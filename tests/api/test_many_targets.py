@@ -265,7 +265,7 @@ def test_batches_too_large_to_stay_open_still_go_in_step(monkeypatch):
     X = sp.random_array((150, 60), density=0.2, rng=rng)
     Y = X @ rng.standard_normal((60, 30)) > 0
     plain = spl1.path(X, Y, 6, min_ratio=0.1, loss="logistic")
-    monkeypatch.setattr("spl1._fit.loop.MOST_OPEN_BYTES", 0)
+    monkeypatch.setattr("spl1._fit.schedule.MOST_OPEN_BYTES", 0)
     with pytest.warns(UserWarning, match="after 5 of 6 alphas"):
         watched = spl1.path(
             X, Y, plain.alphas, loss="logistic", callback=lambda r: r.alpha < plain.alphas[3]

@@ -3,7 +3,7 @@
 
 @cython.final
 cdef class PathFollower:
-    """Takes a descent on one target to each alpha in turn. `begin` has had the penalty at alpha = 1.
+    """Takes a descent on one target to each alpha in turn. It has begun with alpha = 1.
 
     Each fit starts a stride along the last change of the solution, and has no momentum after that.
 

@@ -1,4 +1,4 @@
-"""The loops of _problem/screening.py, which finds the columns with |x_j @ v| > threshold * weights[j].
+"""The loops of screening, which finds the columns with |x_j @ v| > threshold * weights[j].
 
 A candidate's gradient x_j @ v is cached from an earlier v, with a bound on its error. By Hoelder's
 inequality, a change in v adds at most max|change| times the L1 norm of x_j to that error. Only the

@@ -60,7 +60,8 @@ def forecast(
     if not increase < 0:
         return None
     design = datafit.stale_design(there, working.columns, run.workspace)
-    residual = design.residual_of(there.raw_grad - state.raw_grad, (-increase) ** 0.5)
+    gradient_change = there.raw_grad - np.asarray(start.dual.vector)
+    residual = design.residual_of(gradient_change, (-increase) ** 0.5)
     hessian = design.hessian(working.columns, datafit.self_concordant)
     head_start = HeadStart(-increase, residual)
     return QuadraticModel(working._replace(w=guess), hessian, has_dual=True, head_start=head_start)

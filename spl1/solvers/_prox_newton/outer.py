@@ -5,7 +5,8 @@ f is the smooth loss, with the intercept eliminated. Each step:
 1. Checks the optimality (KKT) conditions on all columns, and takes the support and the worst
    violators as the working set (`working_set`).
 2. Builds f's quadratic model on those columns. The Hessian may be rough, in float32 or a little
-   stale, because the gradient is exact.
+   stale, because the gradient is exact. On a path it is built where the step should end
+   (`forecast`).
 3. Minimises the model plus the penalty (`newton`, `inner`), but only as finely as pays (`forcing`).
 4. Searches along the line to that minimiser (`line_search`).
 
