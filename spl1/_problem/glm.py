@@ -94,6 +94,17 @@ class GLMObjective(SmoothObjective):
     def norms_of(self, columns: Columns | None) -> Vector:
         return self.datafit.norms_of(columns)
 
+    def fingerprints(self, columns: Columns) -> Vector | None:
+        datafit = self.datafit
+        curved = datafit.quadratic or datafit.self_concordant  # on every row
+        if curved or not (isinstance(datafit, SeparableDatafit) and datafit.matrix.stored):
+            return None
+        probe = np.random.default_rng(0).random(datafit.shape[0]) * (datafit.weights > 0)
+        distinct, places = np.unique(columns % datafit.shape[1], return_inverse=True)
+        # Equal columns may have been summed in different orders, so the last digits must go.
+        mantissas, exponents = np.frexp(datafit.matrix.rmatvec(probe, distinct)[places])
+        return np.ldexp(mantissas.round(11), exponents)
+
     def largest_norm(self, weights: Vector | None) -> float:
         """The largest of the columns' norms over their weights, of those that have a weight."""
         if self._largest_norm is None or self._largest_norm[0] is not weights:

@@ -60,6 +60,10 @@ class SmoothObjective(ABC):
         """The L1 norm of each coefficient's column of X, or one if there is no X."""
         return 1.0
 
+    def fingerprints(self, columns: Columns) -> Vector | None:
+        """Numbers that are equal only for equal columns of X. None if a Hessian can tell."""
+        return None
+
     def unitless_norm(self, gradient: Vector, columns: Columns | None) -> float:
         """A norm of a gradient that does not depend on the columns' units."""
         norms = self.norms_of(columns)

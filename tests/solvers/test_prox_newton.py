@@ -42,6 +42,19 @@ def test_a_classifiers_first_step_is_expanded(offset):
     assert expanded.objective == pytest.approx(objective, rel=1e-12)
 
 
+@pytest.mark.parametrize("targets", [1, 3])
+def test_columns_that_differ_only_on_rows_beyond_the_hinge_are_no_copies(targets):
+    y = np.squeeze(np.c_[np.arange(12) % 2, np.arange(12) % 3 == 0, np.arange(12) < 5][:, :targets])
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = (np.cumsum(rng.random((12, 30)) < 0.125, axis=1) + (rng.random((12, 1)) > 0.5)) % 2
+        distinct, first, sets = np.unique(X, axis=1, return_index=True, return_inverse=True)
+        for fit in spl1.path(distinct, y, 6, min_ratio=0.02, loss="squared_hinge", tol=1e-6):
+            assert "merged_copies" not in fit.history[-1].counts
+        coef = spl1.solve(X, y, 0.02, loss="squared_hinge", tol=1e-6).coef
+        assert coef == pytest.approx(coef[..., first[sets]], abs=1e-12)
+
+
 def test_a_first_step_is_not_expanded_past_a_bound():
     fit = first_step(np.median(Y) < Y, loss="logistic", bounds=(-0.5, 0.5))
     assert 0.5 / tuning.STEP_EXPANSION < np.abs(fit.coef).max() <= 0.5

@@ -12,6 +12,7 @@ import numpy as np
 from spl1._hessians.base import Hessian
 from spl1._penalties.elastic_net import SeparablePenalty
 from spl1._problem.problem import KKTCheck
+from spl1._problem.smooth import SmoothObjective
 from spl1._runtime.typing import Columns, Vector
 
 # Numbers that differ by these shares are equal but for rounding, in float64 and in float32.
@@ -38,7 +39,7 @@ class Copies(NamedTuple):
         return (sums / np.bincount(self.sets))[self.sets]
 
 
-def find_copies(working: KKTCheck, hessian: Hessian) -> Copies | None:
+def find_copies(working: KKTCheck, hessian: Hessian, smooth: SmoothObjective) -> Copies | None:
     """Copies have the same gradient, so only such columns need a closer look.
 
     They are told from the others by the products of their block of the Hessian with random vectors.
@@ -59,6 +60,9 @@ def find_copies(working: KKTCheck, hessian: Hessian) -> Copies | None:
     probes = np.random.default_rng(0).standard_normal((2, len(tied)))
     marks = np.array([*(block.matvec(probe / norms) / norms for probe in probes), np.log(norms)])
     terms = [a[tied] for a in (penalty.weights, penalty.lower, penalty.upper) if a is not None]
+    # Columns may differ only on rows of no curvature. Sharing would move those rows past a kink.
+    if (fingerprints := smooth.fingerprints(working.columns[tied])) is not None:
+        terms.append(fingerprints)
     order = np.lexsort([marks[0], *terms])
     marks, tied = marks[:, order], tied[order]
     repeats = (np.abs(np.diff(marks)) < ALIKE * (1 + np.abs(marks[:, 1:]))).all(axis=0)

@@ -127,7 +127,7 @@ class Newton:
         quick = self.run.on_path and stats.epochs < tuning.FEWEST_EPOCHS_EXPECTED
         copies = None
         if routes.taken("merged_copies", not (quick and model.working.penalty.ridge)):
-            copies = find_copies(model.working, model.hessian)
+            copies = find_copies(model.working, model.hessian, self.problem.smooth)
         if copies:
             self.counts["merged_copies"] += len(copies.sets) - len(copies.kept)
             model = model.merged(copies)
@@ -206,9 +206,8 @@ class Newton:
                 if isinstance(hessian, TargetsHessian)
                 else hessian.on(own)
             )
-            part = KKTCheck(
-                own, w[own], working.gradient[own], penalty.on(own).owned_by(ONE_TARGET)
-            )
+            own_penalty = penalty.on(own).owned_by(ONE_TARGET)
+            part = KKTCheck(working.columns[own], w[own], working.gradient[own], own_penalty)
             alone = QuadraticModel(part, block)
             w[own] = self._minimiser(alone, aim.of_target(target), InnerSolverStats()).target
         return w
