@@ -25,7 +25,7 @@ MODELS += [(Cox("efron"), 1), (Cox("breslow"), 1), ("binomial", 1), ("binomial",
 COLUMNS = ["sparse", "counts", "one-hot", "correlated", "windows", "shifted", "copies"]
 SEEDS = 3 * len(MODELS) * int(os.environ.get("SPL1_FUZZ_SCALE", 1))
 LAYOUTS = [sp.csr_array, sp.csc_array, np.ascontiguousarray, np.asfortranarray]
-NEEDED_TO_CONVERGE = {"face_newton", "dense_hessian"}  # on the worst conditioned columns
+NEEDED_TO_CONVERGE = {"face_newton", "dense_hessian", "doubling"}  # on the hardest problems
 THREADS = ThreadpoolController()
 
 
