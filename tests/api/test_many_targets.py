@@ -249,7 +249,7 @@ def test_a_limit_gives_one_warning_and_a_true_gap(limit, reason):
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 def test_watching_several_batches_changes_no_bit(loss, options):
     rng = np.random.default_rng(0)
-    X = sp.random_array((150, 60), density=0.2, rng=rng)
+    X = sp.csr_array(rng.random((150, 60)) * (rng.random((150, 60)) < 0.2))
     Y = X @ rng.standard_normal((60, 30 if not options else 3)) > 0
     plain = spl1.path(X, Y, 6, min_ratio=0.1, loss=loss, **options)
     seen = []
@@ -262,7 +262,7 @@ def test_watching_several_batches_changes_no_bit(loss, options):
 
 def test_batches_too_large_to_stay_open_still_go_in_step(monkeypatch):
     rng = np.random.default_rng(0)
-    X = sp.random_array((150, 60), density=0.2, rng=rng)
+    X = sp.csr_array(rng.random((150, 60)) * (rng.random((150, 60)) < 0.2))
     Y = X @ rng.standard_normal((60, 30)) > 0
     plain = spl1.path(X, Y, 6, min_ratio=0.1, loss="logistic")
     monkeypatch.setattr("spl1._fit.schedule.MOST_OPEN_BYTES", 0)

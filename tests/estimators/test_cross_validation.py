@@ -175,7 +175,7 @@ def test_a_failure_ends_the_fits_that_are_still_running(data):
 @pytest.mark.parametrize("watching", [{"verbose": True}, {"callback": lambda record: False}])
 def test_watching_a_search_changes_no_bit(watching):
     rng = np.random.default_rng(0)
-    X = sp.random_array((1500, 400), density=0.1, rng=rng)
+    X = sp.csr_array(rng.random((1500, 400)) * (rng.random((1500, 400)) < 0.1))
     y = X @ rng.standard_normal(400) + rng.standard_normal(1500)
     plain = spl1.LassoCV(alphas=8, tol=1e-9).fit(X, y)
     watched = spl1.LassoCV(alphas=8, tol=1e-9, **watching).fit(X, y)

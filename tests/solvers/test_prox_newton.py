@@ -52,7 +52,7 @@ def test_columns_that_differ_only_on_rows_beyond_the_hinge_are_no_copies(targets
         for fit in spl1.path(distinct, y, 6, min_ratio=0.02, loss="squared_hinge", tol=1e-6):
             assert "merged_copies" not in fit.history[-1].counts
         coef = spl1.solve(X, y, 0.02, loss="squared_hinge", tol=1e-6).coef
-        assert coef == pytest.approx(coef[..., first[sets]], abs=1e-12)
+        assert coef == pytest.approx(coef[..., first[sets.ravel()]], abs=1e-12)
 
 
 def test_a_first_step_is_not_expanded_past_a_bound():
