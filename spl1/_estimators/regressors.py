@@ -270,7 +270,8 @@ class LassoCV(Regressor, CrossValidated):
     n_jobs : int, optional
         The number of folds to fit in parallel, which divide the cores among them. By default, as
         many as there are cores, but one if X is small, if there are many targets, with a
-        `callback`, or if `random_state` is a ``Generator``.
+        `callback`, or if `random_state` is a ``Generator``. Under a `callback`, each fold still has
+        only its share of the cores, so that the result is the same as without.
     groups, group_norm, group_l1
         As for `GroupLasso`. These group the columns; the `groups` of `fit` group the rows.
 
